@@ -1,0 +1,21 @@
+export interface LogFields {
+  requestId: string;
+  org?: string;
+  key?: string;
+}
+
+/** One line of JSON, so that a caller's key cannot forge a second line or another field. */
+export function log(level: 'warn' | 'error', message: string, fields: LogFields, cause?: unknown): void {
+  const { requestId, org, key } = fields;
+  const line = { source: 'middy-idempotency-key', message, requestId, org, key, cause: describe(cause) };
+  console[level](JSON.stringify(line));
+}
+
+function describe(cause: unknown): string | undefined {
+  if (cause === undefined || typeof cause === 'string') return cause;
+  const { name, message, code } = Object(cause) as Partial<NodeJS.ErrnoException>;
+  // A JSON parser quotes the text that it stopped at, which may be a body.
+  if (name === 'SyntaxError') return name;
+  // After its first line, a signature error quotes the signed request, session token included.
+  return `${name}: ${String(message || code).split('\n', 1)[0]}`;
+}

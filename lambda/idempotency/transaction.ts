@@ -1,0 +1,69 @@
+// The store's verb for `commit`. It has its own file so that only bundles that use `commit` get
+// @aws-sdk/lib-dynamodb.
+import { randomUUID } from 'node:crypto';
+import type { DynamoDBClient } from '@aws-sdk/client-dynamodb';
+import { TransactWriteCommand, type TransactWriteCommandInput } from '@aws-sdk/lib-dynamodb';
+import type { FinishedRecord, Guard } from './entry.ts';
+import { isBusyReason, isWorthRetrying, mayHaveApplied, type SdkError } from './faults.ts';
+import { fieldsOf } from './item.ts';
+import { persist } from './retry.ts';
+import { conditionOf, type Table } from './store.ts';
+
+/** One action of a transaction, as `@aws-sdk/lib-dynamodb` takes it. */
+export type CommitWrite = NonNullable<TransactWriteCommandInput['TransactItems']>[number];
+
+export type TransactionResult =
+  | { kind: 'written' }
+  /** The record's guard failed. An earlier copy of this same transaction may be why. */
+  | { kind: 'guard_failed'; error: unknown }
+  /** DynamoDB turned the writes down. If `inDoubt`, an earlier copy of the call got no verdict. */
+  | { kind: 'rejected'; error: unknown; inDoubt: boolean }
+  /** No verdict: it may have been applied, or may be yet. */
+  | { kind: 'unknown'; error: unknown };
+
+/** Every copy carries one token, so DynamoDB applies the transaction once however often it arrives. */
+export async function transact(
+  client: DynamoDBClient,
+  writes: readonly CommitWrite[],
+  withinMs: number,
+  shouldRetry?: (error: SdkError) => boolean,
+): Promise<void> {
+  const input = { TransactItems: [...writes], ClientRequestToken: randomUUID() };
+  // A plain client sends this command too. DynamoDBDocumentClient.from() would change the user's client.
+  const send = (abortSignal: AbortSignal): Promise<unknown> =>
+    client.send(new TransactWriteCommand(input), { abortSignal });
+  await persist(withinMs, send, shouldRetry);
+}
+
+export async function transactWithRecord(
+  table: Table,
+  writes: readonly CommitWrite[],
+  record: FinishedRecord,
+  guard: Guard,
+  withinMs: number,
+): Promise<TransactionResult> {
+  const { expression, values } = conditionOf(guard);
+  const Put = {
+    TableName: table.name,
+    Item: fieldsOf(record),
+    ConditionExpression: expression,
+    ExpressionAttributeValues: values,
+  };
+  let inDoubt = false;
+  const shouldRetry = (error: SdkError): boolean => {
+    inDoubt ||= mayHaveApplied(error);
+    // While the key is busy, a failed write may be a duplicate's doing. Only the guard's verdict tells.
+    return isWorthRetrying(error) || isBusyReason(error.CancellationReasons?.[writes.length]);
+  };
+  try {
+    await transact(table.client, [...writes, { Put }], withinMs, shouldRetry);
+    return { kind: 'written' };
+  } catch (caught) {
+    const error = caught as SdkError;
+    // The record's reason is taken off, so the handler finds one reason for each of its own writes.
+    const [reason] = error.CancellationReasons?.splice(writes.length) ?? [];
+    if (reason?.Code === 'ConditionalCheckFailed') return { kind: 'guard_failed', error };
+    const decided = reason?.Code === 'None' && !isWorthRetrying(error);
+    return inDoubt && !decided ? { kind: 'unknown', error } : { kind: 'rejected', error, inDoubt };
+  }
+}
