@@ -50,6 +50,8 @@ export interface Run {
   claim: Claim;
   tookOver: boolean;
   commit?: { kind: 'written' } | { kind: 'lost' | 'unknown'; error: unknown };
+  /** A commit was turned down, but an earlier copy of it may still be on its way. */
+  strayCommit?: true;
 }
 
 /** What a request gets in place of a run. */
@@ -151,6 +153,8 @@ async function record(run: Run, json: string | undefined): Promise<Ending> {
   try {
     const { written, found } = await put(attempt.table, entry, whileHeld(run), leftMs());
     if (written || isSameRecord(entry, found)) attempt.cache.set(attempt.pk, cached);
+    // The handler's answer says that its writes failed, which is untrue if the stray copy has landed.
+    else if (run.strayCommit && found?.state === 'finished') return answerAsDuplicate(attempt);
     else if (attempt.settings.concurrency !== 'race')
       throw new Error("The claim is no longer this request's");
     return { kind: 'ran' };
@@ -202,11 +206,12 @@ export async function commitRun(
 }
 
 async function resolveCommit(
-  { attempt, claim }: Run,
+  run: Run,
   entry: FinishedRecord,
   result: Exclude<TransactionResult, { kind: 'written' }>,
   withinMs: number,
 ): Promise<NonNullable<Run['commit']>> {
+  const { attempt, claim } = run;
   if (result.kind === 'rejected' && !result.inDoubt) throw result.error;
   let found: Entry | undefined;
   try {
@@ -217,8 +222,9 @@ async function resolveCommit(
   if (isSameRecord(entry, found)) return { kind: 'written' };
   const isAnothers = !isFree(attempt, found) && !isClaimOf(claim.ownerToken, found);
   if (isAnothers || result.kind === 'guard_failed') return { kind: 'lost', error: result.error };
-  if (result.kind === 'rejected') throw result.error;
-  return result;
+  if (result.kind === 'unknown') return result;
+  run.strayCommit = true;
+  throw result.error;
 }
 
 async function answerAsDuplicate(attempt: Attempt): Promise<Answer> {
