@@ -1,0 +1,48 @@
+// The simulation replaces the global clock, so it runs in a process of its own.
+import { expect, test } from '@jest/globals';
+import { succeed } from './support/run.ts';
+
+const simulate = (...args) => succeed(process.execPath, ['test/simulation/run.ts', ...args]);
+
+test('3,000 schedules break no invariant, and between them reach every outcome', async () => {
+  const output = await simulate('--schedules', '3000');
+  expect(output).toContain('3000 schedules broke no invariant');
+  const reached = [
+    'crashes',
+    'freezes',
+    'takeovers',
+    'ran',
+    'freed',
+    'unrecorded',
+    'replayed',
+    'large responses',
+  ];
+  const codes = ['key_reused', 'request_in_progress', 'response_unavailable', 'store_unavailable'];
+  for (const name of [...reached, ...codes])
+    expect(output).toMatch(new RegExp(`\\d  (idempotency_)?${name}\n`));
+}, 240_000);
+
+test('a seed gives the same steps every time', async () => {
+  const steps = async (seed) => (await simulate('--seed', seed)).replace(/in [\d.]+ s/, '');
+  expect(await steps('7')).toBe(await steps('7'));
+  expect(await steps('7')).not.toBe(await steps('8'));
+});
+
+test('every step gives up in time, on the simulated clock', async () => {
+  const results = JSON.parse(await succeed(process.execPath, ['test/simulation/time-limits.ts']));
+  const about = (ms) => expect.closeTo(ms, -2.4); // Within 125 ms.
+  expect(results).toEqual({
+    'claim 30000': [503, about(4000)],
+    'claim 3000': [503, about(1500)],
+    'record 30000': [201, about(10_000)],
+    'record 3000': [201, about(2800)],
+    'pieces 30000': [201, about(10_000)],
+    'pieces 3000': [201, about(2800)],
+    'release 30000': [500, about(4000)],
+    'release 3000': [500, about(1500)],
+    'commit 30000': [503, about(10_000)],
+    'commit 3000': [503, about(2800)],
+    'wait 30000': [429, about(10_000)],
+    'wait 3000': [429, about(1500)],
+  });
+});
