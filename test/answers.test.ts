@@ -183,11 +183,11 @@ describe.each(FORMS)('what the caller gets, through %s', (_, protect) => {
 
   test.each([
     ['a later format', { formatVersion: { N: '2' } }],
-    ['an unknown state', { state: { S: 'paused' } }],
+    ['no response', { json: undefined }],
     ['a damaged fingerprint', { fingerprint: { S: 'x' } }],
-    ['damaged JSON', { response: { S: 'PRIVATE{' } }],
-    ['damaged Brotli', { encoding: { S: 'brotli' }, response: { B: Buffer.from('not brotli') } }],
-    ['missing pieces', { encoding: { S: 'pieces' }, response: { N: '2' } }],
+    ['damaged JSON', { json: { S: 'PRIVATE{' } }],
+    ['damaged Brotli', { json: undefined, brotli: { B: Buffer.from('not brotli') } }],
+    ['missing pieces', { json: undefined, pieces: { N: '2' } }],
   ])('a record with %s gets a 503 until it expires', async (_, damage) => {
     const op = operation(protect);
     await op.instance()();

@@ -65,7 +65,7 @@ describe.each([
       .instance(never)({}, context(timeoutMs))
       .catch(() => {});
     expect(op.kinds()).toEqual(['unrecorded']);
-    expect((await op.item()).state.S).toBe('running');
+    expect(await op.state()).toBe('running');
   });
 
   test('a later middleware that throws frees the key, even if an error handler answers', async () => {
@@ -83,7 +83,7 @@ describe.each([
   test("an earlier middleware's throw touches neither a record nor another request's claim", async () => {
     const late = operation((handler, options) => middy(handler).after(fail).use(idempotency(options)));
     await expect(late.instance()()).rejects.toThrow('no');
-    expect([late.kinds(), (await late.item()).state.S]).toEqual([['ran'], 'finished']);
+    expect([late.kinds(), await late.state()]).toEqual([['ran'], 'finished']);
 
     const early = operation((handler, options) => middy(handler).before(fail).use(idempotency(options)));
     await expect(early.instance()()).rejects.toThrow('no');

@@ -117,7 +117,7 @@ describe.each(FORMS)('commit, through %s', (_, protect) => {
         proxy.fail('commit', 'a late delivery', Infinity);
         const send = op.instance(guard(committing(op)), { client: proxy.client });
         expect(refusalOf(await send({}, context(5000)))).toEqual(UNAVAILABLE);
-        expect([await effectsOf(op), (await op.item()).state.S]).toEqual([[], 'running']);
+        expect([await effectsOf(op), await op.state()]).toEqual([[], 'running']);
         await proxy.deliverLate();
         expect((await send()).headers).toEqual({ 'X-Run': '1', 'Idempotent-Replayed': 'true' });
         expect(await effectsOf(op)).toEqual(['1']);

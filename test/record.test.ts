@@ -112,7 +112,7 @@ describe('large responses', () => {
     const op = operation();
     const response = { statusCode: 200, headers: {}, body };
     await op.instance(() => response)();
-    expect((await op.item()).encoding.S).toBe(encoding);
+    expect(Object.keys(await op.item())).toContain(encoding);
     expect(digest(await op.instance()())).toBe(digest(replayOf(response)));
     expect(op.runs).toBe(1);
   });

@@ -39,6 +39,7 @@ export function createCache(limitBytes: number): Cache {
       return entry.record;
     },
     set(pk, record) {
+      if (limitBytes === 0) return;
       remove(pk);
       const bytes = ENTRY_OVERHEAD_BYTES + heapBytesOf(pk) + heapBytesOf(record.json ?? '');
       if (bytes > limitBytes) return;

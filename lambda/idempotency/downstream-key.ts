@@ -1,4 +1,4 @@
-import { createHash, randomUUID } from 'node:crypto';
+import { hash, randomUUID } from 'node:crypto';
 import { invocationOf } from './invocation.ts';
 
 /**
@@ -13,5 +13,5 @@ export function downstreamKey(context: object, label: string): string {
   if (!attempt) invocation.nonce ??= randomUUID();
   // Other services remember the result: a change here would repeat operations that are retried across a deploy.
   const parts = attempt ? [attempt.pk, attempt.fingerprint, label] : [invocation.nonce, label];
-  return createHash('sha256').update(JSON.stringify(parts)).digest('base64url');
+  return hash('sha256', JSON.stringify(parts), 'base64url');
 }

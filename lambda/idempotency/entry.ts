@@ -28,7 +28,7 @@ export type StoredResponse =
   /** Brotli, split over `value` separate items. */
   | { encoding: 'pieces'; value: number }
   /** The operation ran, but its response could not be kept. */
-  | { encoding: 'none'; value?: undefined };
+  | { encoding: 'none' };
 
 /** A damaged item, or one in a format that this release does not know. */
 export interface Unreadable {

@@ -2,9 +2,8 @@
 import type { AttributeValue } from '@aws-sdk/client-dynamodb';
 import type { Claim, Entry, FinishedRecord, StoredResponse } from './entry.ts';
 
-export const FORMAT_VERSION = 1;
+export const FORMAT_VERSION = { N: '1' };
 
-export type Fields = Record<string, string | number | Uint8Array>;
 export type Item = Record<string, AttributeValue>;
 
 /** The first `#` always ends the org, so no two pairs give the same text. */
@@ -17,50 +16,58 @@ export function piecePkOf(recordId: string, index: number): string {
   return `piece:${recordId}:${index}`;
 }
 
-export function fieldsOf(entry: Claim | FinishedRecord): Fields {
-  if (entry.state === 'running') return { formatVersion: FORMAT_VERSION, ...entry };
-  const { response, ...rest } = entry;
-  const fields: Fields = { formatVersion: FORMAT_VERSION, ...rest, encoding: response.encoding };
-  if (response.value !== undefined) fields.response = response.value;
-  return fields;
+/** Every attribute costs time in the SDK and in DynamoDB, so the state is told by which ones are there. */
+export function itemOf(entry: Claim | FinishedRecord): Item {
+  const item: Item = {
+    pk: { S: entry.pk },
+    expiresAt: { N: String(entry.expiresAt) },
+    formatVersion: FORMAT_VERSION,
+    fingerprint: { S: entry.fingerprint },
+  };
+  if (entry.state === 'running') {
+    item.ownerToken = { S: entry.ownerToken };
+    item.leaseEndsAtMs = { N: String(entry.leaseEndsAtMs) };
+    return item;
+  }
+  const { recordId, response } = entry;
+  item.recordId = { S: recordId };
+  if (response.encoding === 'json') item.json = { S: response.value };
+  else if (response.encoding === 'brotli') item.brotli = { B: response.value };
+  else item.pieces = { N: String(response.encoding === 'pieces' ? response.value : 0) };
+  return item;
 }
 
-/** Three flat types are all that is stored, which spares every cold start the document client. */
-export function itemOf(fields: Fields): Item {
-  const item: Item = {};
-  for (const [name, value] of Object.entries(fields)) {
-    if (typeof value === 'string') item[name] = { S: value };
-    else if (typeof value === 'number') item[name] = { N: String(value) };
-    else item[name] = { B: value };
-  }
-  return item;
+export function pieceItemOf(pk: string, expiresAt: number, bytes: Uint8Array): Item {
+  return {
+    pk: { S: pk },
+    expiresAt: { N: String(expiresAt) },
+    formatVersion: FORMAT_VERSION,
+    bytes: { B: bytes },
+  };
 }
 
 export function entryOf(item: Item): Entry {
   const pk = item.pk?.S;
   const fingerprint = item.fingerprint?.S;
   const expiresAt = Number(item.expiresAt?.N);
-  const known = Number(item.formatVersion?.N) === FORMAT_VERSION;
+  const known = item.formatVersion?.N === FORMAT_VERSION.N;
   // A damaged fingerprint must not pass for another request's: the caller takes that 409 as final.
   if (known && pk && fingerprint?.length === 43 && Number.isFinite(expiresAt)) {
-    const state = item.state?.S;
+    const recordId = item.recordId?.S;
+    const response = responseOf(item);
+    if (recordId && response) return { state: 'finished', pk, fingerprint, expiresAt, recordId, response };
     const ownerToken = item.ownerToken?.S;
     const leaseEndsAtMs = Number(item.leaseEndsAtMs?.N);
-    if (state === 'running' && ownerToken && Number.isFinite(leaseEndsAtMs)) {
-      return { state, pk, fingerprint, expiresAt, ownerToken, leaseEndsAtMs };
-    }
-    const recordId = item.recordId?.S;
-    const response = responseOf(item.encoding?.S, item.response);
-    if (state === 'finished' && recordId && response) {
-      return { state, pk, fingerprint, expiresAt, recordId, response };
+    if (ownerToken && Number.isFinite(leaseEndsAtMs)) {
+      return { state: 'running', pk, fingerprint, expiresAt, ownerToken, leaseEndsAtMs };
     }
   }
   return { state: 'unreadable', expiresAt: Number.isFinite(expiresAt) ? expiresAt : Infinity };
 }
 
-function responseOf(encoding?: string, value?: AttributeValue): StoredResponse | undefined {
-  if (encoding === 'json' && value?.S) return { encoding, value: value.S };
-  if (encoding === 'brotli' && value?.B) return { encoding, value: value.B };
-  if (encoding === 'pieces' && value?.N) return { encoding, value: Number(value.N) };
-  return encoding === 'none' ? { encoding } : undefined;
+function responseOf({ json, brotli, pieces }: Item): StoredResponse | undefined {
+  if (json?.S) return { encoding: 'json', value: json.S };
+  if (brotli?.B) return { encoding: 'brotli', value: brotli.B };
+  if (pieces?.N === '0') return { encoding: 'none' };
+  return pieces?.N ? { encoding: 'pieces', value: Number(pieces.N) } : undefined;
 }

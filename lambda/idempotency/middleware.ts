@@ -94,7 +94,7 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
       let write: Write | undefined;
       if (http && settings.methods.includes(http.method) && (http.key !== undefined || settings.required)) {
         const requestId = http.requestId ?? (request.context as LambdaContext).awsRequestId ?? randomUUID();
-        write = { ...http, requestId };
+        write = Object.assign(http, { requestId });
         const start = await admit(write, request);
         // Returning a value is the one early exit that every Middy has.
         if (start.kind !== 'run') return conclude(settings, write, start, false);
@@ -122,7 +122,8 @@ async function conclude(
 ): Promise<unknown> {
   const code = ending.kind === 'refused' ? ending.code : undefined;
   try {
-    await settings.onOutcome?.({ kind: ending.kind, org: write.org, key: write.key, code, tookOver });
+    if (settings.onOutcome)
+      await settings.onOutcome({ kind: ending.kind, org: write.org, key: write.key, code, tookOver });
   } catch (error) {
     log('error', 'onOutcome threw', write, error);
   }

@@ -1,12 +1,12 @@
 // Fits a response's JSON into the table: as it is, compressed, or compressed and split into pieces.
 import { brotliCompressSync, brotliDecompressSync, constants } from 'node:zlib';
 import type { FinishedRecord, StoredResponse } from './entry.ts';
-import { FORMAT_VERSION, piecePkOf } from './item.ts';
+import { pieceItemOf, piecePkOf } from './item.ts';
 import { getItem, putItem, type Table } from './store.ts';
 
 const WRITE_UNIT_BYTES = 1024;
-/** A record's size without the values of `pk` and `response`, rounded up. */
-const RECORD_OVERHEAD_BYTES = 180;
+/** A record's size without the values of `pk` and the response, rounded up. */
+const RECORD_OVERHEAD_BYTES = 140;
 /** An item holds 409,600 bytes. This leaves room for the longest `pk` and the other attributes. */
 const PIECE_BYTES = 400_000;
 /** Enough to hide the latency, and few enough to bound the memory that the SDK's copies take. */
@@ -46,7 +46,7 @@ export async function pack(
   await forEachPiece(count, leftMs, (index) => {
     const bytes = compressed.subarray(index * PIECE_BYTES, (index + 1) * PIECE_BYTES);
     const pk = piecePkOf(head.recordId, index);
-    return putItem(table, { pk, formatVersion: FORMAT_VERSION, expiresAt: head.expiresAt, bytes }, leftMs());
+    return putItem(table, pieceItemOf(pk, head.expiresAt, bytes), leftMs());
   });
   return { encoding: 'pieces', value: count };
 }
@@ -57,7 +57,8 @@ export async function unpack(
   { recordId, response }: FinishedRecord,
   leftMs: () => number,
 ): Promise<string | undefined> {
-  if (response.encoding === 'none' || response.encoding === 'json') return response.value;
+  if (response.encoding === 'none') return undefined;
+  if (response.encoding === 'json') return response.value;
   if (response.encoding === 'brotli') return brotliDecompressSync(response.value).toString();
 
   const pieces: Uint8Array[] = [];

@@ -1,5 +1,5 @@
 // Reads a gateway's event: HTTP API (payload 2.0 and 1.0), REST API, Function URL or ALB.
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { types } from 'node:util';
 
 type Claims = Record<string, unknown> | null;
@@ -100,8 +100,7 @@ export function fingerprintOf({ method, path }: HttpRequest, content: unknown): 
     );
   }
   // The JSON array shows where it ends, so no part of the path can pass for the body.
-  return createHash('sha256')
-    .update(JSON.stringify([method, path]))
-    .update(content)
-    .digest('base64url');
+  const head = JSON.stringify([method, path]);
+  const input = typeof content === 'string' ? head + content : Buffer.concat([Buffer.from(head), content]);
+  return hash('sha256', input, 'base64url');
 }

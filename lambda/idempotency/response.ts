@@ -51,20 +51,22 @@ function isLostInJson(value: unknown): boolean {
   );
 }
 
-function withoutCookies({ cookies: _, ...response }: GatewayResponse): GatewayResponse {
-  return withoutHeader(response, 'set-cookie');
+function withoutCookies(response: GatewayResponse): GatewayResponse {
+  const kept = withoutHeader(response, 'set-cookie');
+  return kept.cookies ? { ...kept, cookies: undefined } : kept;
 }
 
+/** It never changes `response`, and copies it only if the header is there. */
 function withoutHeader(response: GatewayResponse, unwanted: string): GatewayResponse {
-  const copy = { ...response };
-  const isUnwanted = (name: string): boolean => name.toLowerCase() === unwanted;
+  let kept = response;
   for (const field of ['headers', 'multiValueHeaders'] as const) {
-    const headers = response[field] ?? {};
-    if (Object.keys(headers).some(isUnwanted)) {
-      copy[field] = Object.fromEntries(Object.entries(headers).filter(([name]) => !isUnwanted(name)));
+    for (const name in response[field]) {
+      if (name.toLowerCase() !== unwanted) continue;
+      const { [name]: _, ...others } = kept[field] ?? {};
+      kept = { ...kept, [field]: others };
     }
   }
-  return copy;
+  return kept;
 }
 
 function withHeader(
@@ -73,7 +75,7 @@ function withHeader(
   value: string,
   multiValue: boolean,
 ): GatewayResponse {
-  const copy = withoutHeader(response, name.toLowerCase());
+  const copy = { ...withoutHeader(response, name.toLowerCase()) };
   if (multiValue) copy.multiValueHeaders = { ...copy.multiValueHeaders, [name]: [value] };
   else copy.headers = { ...copy.headers, [name]: value };
   return copy;

@@ -7,7 +7,7 @@ import {
 } from '@aws-sdk/client-dynamodb';
 import type { Claim, Entry, FinishedRecord, Guard } from './entry.ts';
 import type { SdkError } from './faults.ts';
-import { entryOf, type Fields, FORMAT_VERSION, fieldsOf, type Item, itemOf } from './item.ts';
+import { entryOf, FORMAT_VERSION, type Item, itemOf } from './item.ts';
 import { countdown, persist } from './retry.ts';
 
 export interface Table {
@@ -26,15 +26,17 @@ const EXPIRED = 'expiresAt <= :now';
 // Only claims have a lease or an owner token, so neither of these can match a finished record.
 const ABANDONED = 'leaseEndsAtMs <= :nowMs AND fingerprint = :fingerprint AND formatVersion = :version';
 const OWN_CLAIM = 'ownerToken = :owner';
+const FREE = `${ABSENT} OR ${EXPIRED} OR (${ABANDONED})`;
 
-export function conditionOf(guard: Guard): { expression: string; values: Fields } {
-  if (guard.requires === 'claim') return { expression: OWN_CLAIM, values: { ':owner': guard.ownerToken } };
+export function conditionOf(guard: Guard): { expression: string; values: Item } {
+  if (guard.requires === 'claim')
+    return { expression: OWN_CLAIM, values: { ':owner': { S: guard.ownerToken } } };
   return {
-    expression: `${ABSENT} OR ${EXPIRED} OR (${ABANDONED})`,
+    expression: FREE,
     values: {
-      ':now': Math.floor(guard.nowMs / 1000),
-      ':nowMs': guard.nowMs,
-      ':fingerprint': guard.fingerprint,
+      ':now': { N: String(Math.floor(guard.nowMs / 1000)) },
+      ':nowMs': { N: String(guard.nowMs) },
+      ':fingerprint': { S: guard.fingerprint },
       ':version': FORMAT_VERSION,
     },
   };
@@ -50,9 +52,9 @@ export async function put(
   const { expression, values } = conditionOf(guard);
   const command = new PutItemCommand({
     TableName: table.name,
-    Item: itemOf(fieldsOf(entry)),
+    Item: itemOf(entry),
     ConditionExpression: expression,
-    ExpressionAttributeValues: itemOf(values),
+    ExpressionAttributeValues: values,
     // What a claim replaces tells a takeover from a first run, and costs no capacity.
     ReturnValues: entry.state === 'running' ? 'ALL_OLD' : undefined,
     ReturnValuesOnConditionCheckFailure: 'ALL_OLD',
@@ -84,7 +86,7 @@ export async function release(table: Table, claim: Claim, withinMs: number): Pro
     TableName: table.name,
     Key: { pk: { S: claim.pk } },
     ConditionExpression: expression,
-    ExpressionAttributeValues: itemOf(values),
+    ExpressionAttributeValues: values,
   });
   try {
     await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }));
@@ -99,8 +101,8 @@ export async function getItem(table: Table, pk: string, withinMs: number): Promi
 }
 
 /** Unconditional: only for an item whose `pk` has no other writer. */
-export async function putItem(table: Table, fields: Fields, withinMs: number): Promise<void> {
-  const command = new PutItemCommand({ TableName: table.name, Item: itemOf(fields) });
+export async function putItem(table: Table, item: Item, withinMs: number): Promise<void> {
+  const command = new PutItemCommand({ TableName: table.name, Item: item });
   await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }));
 }
 

@@ -5,7 +5,7 @@ import type { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { TransactWriteCommand, type TransactWriteCommandInput } from '@aws-sdk/lib-dynamodb';
 import type { FinishedRecord, Guard } from './entry.ts';
 import { isBusyReason, isWorthRetrying, mayHaveApplied, type SdkError } from './faults.ts';
-import { fieldsOf } from './item.ts';
+import { type Item, itemOf } from './item.ts';
 import { persist } from './retry.ts';
 import { conditionOf, type Table } from './store.ts';
 
@@ -45,9 +45,9 @@ export async function transactWithRecord(
   const { expression, values } = conditionOf(guard);
   const Put = {
     TableName: table.name,
-    Item: fieldsOf(record),
+    Item: plainOf(itemOf(record)),
     ConditionExpression: expression,
-    ExpressionAttributeValues: values,
+    ExpressionAttributeValues: plainOf(values),
   };
   let inDoubt = false;
   const shouldRetry = (error: SdkError): boolean => {
@@ -66,4 +66,9 @@ export async function transactWithRecord(
     const decided = reason?.Code === 'None' && !isWorthRetrying(error);
     return inDoubt && !decided ? { kind: 'unknown', error } : { kind: 'rejected', error, inDoubt };
   }
+}
+
+/** The command marshals the whole transaction, so the record goes in as plain values. */
+function plainOf(item: Item): Record<string, unknown> {
+  return Object.fromEntries(Object.entries(item).map(([name, { S, N, B }]) => [name, S ?? B ?? Number(N)]));
 }

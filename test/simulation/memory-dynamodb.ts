@@ -1,6 +1,10 @@
 // The simulated store. test/store.test.ts runs the same tests on it and on DynamoDB Local.
-import { itemOf } from '../../lambda/idempotency/item.ts';
 import { holds } from './expression.ts';
+
+const attributeOf = (value) =>
+  ArrayBuffer.isView(value) ? { B: value } : { [typeof value === 'number' ? 'N' : 'S']: String(value) };
+const itemOf = (plain) =>
+  Object.fromEntries(Object.entries(plain).map(([name, value]) => [name, attributeOf(value)]));
 
 export function sdkError(name, httpStatusCode, more = {}) {
   return Object.assign(new Error(name), { name, $metadata: { httpStatusCode, attempts: 1 }, ...more });

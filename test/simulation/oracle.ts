@@ -54,9 +54,8 @@ export function createOracle({ clock, fail, ttlMs, mixedModes }) {
         effects.push(run);
       } else if (!pk.startsWith('piece:')) {
         const { records } = historyOf(pk);
-        if (before?.state.S === 'finished' && lives(records.at(-1)))
-          fail(`the finished record of ${pk} was changed`);
-        if (after?.state.S === 'finished') {
+        if (before?.recordId && lives(records.at(-1))) fail(`the finished record of ${pk} was changed`);
+        if (after?.recordId) {
           records.push({ writtenAt: clock.now, endsAt: Number(after.expiresAt.N) * 1000 - EPOCH_MS });
         }
       }

@@ -10,9 +10,9 @@ console.warn = console.error = () => {};
 const ok = async () => ({ statusCode: 201 });
 const CASES = {
   claim: { hangs: () => true, handler: ok },
-  record: { hangs: ({ Item }) => Item.state.S === 'finished', handler: ok },
+  record: { hangs: ({ Item }) => Item.recordId, handler: ok },
   pieces: {
-    hangs: ({ Item }) => Item.state?.S !== 'running',
+    hangs: ({ Item }) => !Item.ownerToken,
     handler: async () => ({ statusCode: 201, body: noise(3_000_000) }),
   },
   release: { hangs: ({ Key }) => Key, handler: async () => ({ statusCode: 500 }) },

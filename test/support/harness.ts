@@ -73,6 +73,7 @@ export function operation(protect = wrap) {
       };
     },
     item: () => getItem(op.pk),
+    state: () => op.item().then((item) => item && (item.ownerToken ? 'running' : 'finished')),
     /** Ages the stored item, as if this much time had passed. */
     async age(ms) {
       const item = await op.item();

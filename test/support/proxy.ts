@@ -7,7 +7,7 @@ import { ENDPOINT, newClient } from './harness.ts';
 function stepOf(action, input) {
   const isPiece = (input.Item ?? input.Key)?.pk?.S.startsWith('piece:');
   if (action === 'GetItem') return isPiece ? 'piece read' : 'poll';
-  if (action === 'PutItem') return isPiece ? 'piece' : input.Item.state?.S === 'running' ? 'claim' : 'record';
+  if (action === 'PutItem') return isPiece ? 'piece' : input.Item.ownerToken ? 'claim' : 'record';
   return { DeleteItem: 'release', TransactWriteItems: 'commit' }[action] ?? action;
 }
 
