@@ -19,6 +19,7 @@ import {
   REUSED,
   refusalOf,
   replayOf,
+  until,
 } from './support/harness.ts';
 
 captureLogs();
@@ -45,7 +46,10 @@ describe.each([
 
   test('requests that overlap on one instance share nothing, even with one `internal` and one context', async () => {
     const op = chain(undefined, { internal: {} });
-    const { handler } = op.instance((_run, own, { body }) => commit(own, [], { statusCode: 200, body }));
+    const { handler } = op.instance(async (_run, own, { body }) => {
+      await until(() => op.runs === 4);
+      return commit(own, [], { statusCode: 200, body });
+    });
     const shared = context();
     const names = ['a', 'b', 'c', 'd'];
     await Promise.all(names.map((body) => handler(event(body + op.key, { body }), shared)));
@@ -66,6 +70,14 @@ describe.each([
       .catch(() => {});
     expect(op.kinds()).toEqual(['unrecorded']);
     expect(await op.state()).toBe('running');
+  });
+
+  test('so does an early timeout that a later error handler has turned into a 500', async () => {
+    const op = chain((handler) => handler.use(errorHandler({ logger: false })), {
+      timeoutEarlyInMillis: 29_700,
+    });
+    expect((await op.instance(never)()).statusCode).toBe(500);
+    expect([op.kinds(), await op.state()]).toEqual([['unrecorded'], 'running']);
   });
 
   test('a later middleware that throws frees the key, even if an error handler answers', async () => {

@@ -142,6 +142,21 @@ test.concurrent("conflicts that never end are the handler's error, and free the 
     expect([await effectsOf(op), op.kinds()]).toEqual([[], ['freed']]);
   }));
 
+test.concurrent("when the record's guard never gets a verdict, a failed write is not taken for the handler's", () =>
+  withProxy(async (proxy) => {
+    const op = operation();
+    const CancellationReasons = [{ Code: 'ConditionalCheckFailed' }, { Code: 'ThrottlingError' }];
+    proxy.fail(
+      'commit',
+      () => errorReply(400, 'TransactionCanceledException', { CancellationReasons }),
+      Infinity,
+    );
+    const options = { client: proxy.client, concurrency: 'race' };
+    const loser = await op.paused(swallowing(committing(op)), options, context(5000));
+    const winner = await op.instance(committing(op))();
+    expect(await loser.resume()).toEqual(replayOf(winner));
+  }));
+
 test('a repeat that is cancelled by its own earlier copy is a success', () =>
   withProxy(async (proxy) => {
     const op = operation();
@@ -158,6 +173,7 @@ test('a repeat that is cancelled by its own earlier copy is a success', () =>
 test.each([
   ['commits again', (op, own) => commit(own, [effect(op, 'second')], created(2))],
   ['answers 404', () => ({ statusCode: 404 })],
+  ['answers 403', () => ({ statusCode: 403 })],
 ])(
   'if a stray copy of a rejected commit lands before the handler %s, the caller is told what was written',
   (_, then) =>

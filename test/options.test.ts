@@ -118,7 +118,7 @@ test('`methods` and `header` choose what is protected', async () => {
   expect((await send({ method: 'PUT', headers, body: '' })).body).toContain('X-Request-Token');
 });
 
-test('`shouldStore` decides what frees the key, and a response is stored if it throws', async () => {
+test('`shouldStore` decides what frees the key, and a response is stored unless it returns false', async () => {
   const op = operation();
   const send = op.instance((run) => ({ statusCode: run === 1 ? 400 : 500 }), {
     shouldStore: (r) => r.statusCode !== 400,
@@ -126,10 +126,12 @@ test('`shouldStore` decides what frees the key, and a response is stored if it t
   for (let n = 0; n < 3; n++) await send();
   expect(op.kinds()).toEqual(['freed', 'ran', 'replayed']);
 
-  const other = operation();
-  await other.instance(created, { shouldStore: fail })();
-  await other.instance()();
-  expect(other.kinds()).toEqual(['ran', 'replayed']);
+  for (const shouldStore of [fail, () => undefined]) {
+    const other = operation();
+    await other.instance(created, { shouldStore })();
+    await other.instance()();
+    expect(other.kinds()).toEqual(['ran', 'replayed']);
+  }
 });
 
 test('`fingerprint` stands in for the body, parsed or not, while the path still counts', async () => {

@@ -29,11 +29,16 @@ describe.each(Object.keys(FRONT_ENDS))('behind %s', (via) => {
   test('a custom refusal and its Retry-After are put where the front end reads them', async () => {
     const op = operation();
     const first = await op.paused();
-    const formatRefusal = () => ({ statusCode: 409, headers: { 'X-Why': 'busy', 'retry-after': '99' } });
+    const formatRefusal = () => ({
+      statusCode: 409,
+      headers: { 'X-Why': 'busy', 'retry-after': '99' },
+      multiValueHeaders: { Link: ['</docs>'] },
+    });
     const response = await op.instance(created, { ...options, concurrency: 'reject', formatRefusal })({
       via,
     });
     expect(response).toMatchObject(inShape('X-Why', 'busy'));
+    expect(response).toMatchObject(inShape('Link', '</docs>'));
     expect(response).toMatchObject(inShape('Retry-After', '1'));
     expect(JSON.stringify(response)).not.toContain('99');
     await first.resume();

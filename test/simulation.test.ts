@@ -31,7 +31,7 @@ test('a seed gives the same steps every time', async () => {
 test('every step gives up in time, on the simulated clock', async () => {
   const results = JSON.parse(await succeed(process.execPath, ['test/simulation/time-limits.ts']));
   const about = (ms) => expect.closeTo(ms, -2.4); // Within 125 ms.
-  expect(results).toEqual({
+  expect(results).toMatchObject({
     'claim 30000': [503, about(4000)],
     'claim 3000': [503, about(1500)],
     'record 30000': [201, about(10_000)],
@@ -45,4 +45,6 @@ test('every step gives up in time, on the simulated clock', async () => {
     'wait 30000': [429, about(10_000)],
     'wait 3000': [429, about(1500)],
   });
+  for (const step of ['record', 'pieces', 'release', 'commit'])
+    expect(results[`${step} 240`][1]).toBeLessThan(240);
 });

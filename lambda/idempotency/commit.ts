@@ -1,5 +1,6 @@
+import { recordMs } from './budgets.ts';
 import { type Invocation, invocationOf, remainingMsOf } from './invocation.ts';
-import { commitRun, recordMs } from './protocol.ts';
+import { commitRun } from './protocol.ts';
 import { serialise } from './response.ts';
 import { type CommitWrite, transact, transactWithRecord } from './transaction.ts';
 
@@ -50,6 +51,6 @@ async function write(
       transactWithRecord(run.attempt.table, writes, record, guard, withinMs),
     );
   } else if (writes.length > 0) {
-    await transact(client(), writes, recordMs(remainingMsOf(context)));
+    await transact(client(), writes, recordMs({ remainingMs: () => remainingMsOf(context) }));
   }
 }

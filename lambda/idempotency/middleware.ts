@@ -37,6 +37,7 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
   const cache = createCache(settings.cacheBytes);
   // Not kept in request.internal, which Middy 5 and 6 can share between requests.
   const open = new WeakMap<MiddyRequest, { invocation: Invocation; write?: Write }>();
+  const timedOut = new WeakSet<MiddyRequest>();
   let tableName = settings.tableName;
   let ownClient = settings.client as DynamoDBClient | undefined;
   // One attempt a call: retry.ts repeats calls itself, and the SDK's pauses would ignore the deadline.
@@ -79,7 +80,7 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
     if (run && write) {
       const result: HandlerResult =
         threw || !(await shouldStore(settings, request.response, write))
-          ? { store: false, timedOut: threw && isEarlyTimeout(request.error) }
+          ? { store: false, timedOut: timedOut.has(request) }
           : { store: true, toJson: () => serialise(request.response, replayCookies) };
       const response = await conclude(settings, write, await finish(run, result), run.tookOver);
       if (response !== undefined) request.response = response;
@@ -99,6 +100,7 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
         // Returning a value is the one early exit that every Middy has.
         if (start.kind !== 'run') return conclude(settings, write, start, false);
         invocation.run = start;
+        onEarlyTimeout(request, () => timedOut.add(request));
       }
       request.context = register(request.context, invocation);
       open.set(request, { invocation, write });
@@ -133,17 +135,28 @@ async function conclude(
 
 async function shouldStore(settings: Settings, response: unknown, write: Write): Promise<boolean> {
   try {
-    return await settings.shouldStore(response);
+    return (await settings.shouldStore(response)) !== false;
   } catch (error) {
     log('error', 'shouldStore threw; the response is stored, so that nothing runs twice', write, error);
     return true;
   }
 }
 
-/** Middy's own, as against a TimeoutError from a call that the handler made. */
-function isEarlyTimeout(error: unknown): boolean {
-  const { name, cause } = Object(error) as Error;
-  return name === 'TimeoutError' && Object(cause).package === '@middy/core';
+/**
+ * Watches what is assigned to `request.error`, because a later middleware's `onError` runs before ours and
+ * may replace it. Only Middy's own TimeoutError counts, not one from a call that the handler made.
+ */
+function onEarlyTimeout(request: MiddyRequest, listener: () => void): void {
+  let error: unknown;
+  Object.defineProperty(request, 'error', {
+    enumerable: true,
+    configurable: true,
+    get: () => error,
+    set(value) {
+      error = value;
+      if (value?.name === 'TimeoutError' && value.cause?.package === '@middy/core') listener();
+    },
+  });
 }
 
 function tableNameFromEnvironment(): string {

@@ -2,6 +2,7 @@
 import { brotliCompressSync, brotliDecompressSync, constants } from 'node:zlib';
 import type { FinishedRecord, StoredResponse } from './entry.ts';
 import { pieceItemOf, piecePkOf } from './item.ts';
+import { TOO_SHORT_MS } from './retry.ts';
 import { getItem, putItem, type Table } from './store.ts';
 
 const WRITE_UNIT_BYTES = 1024;
@@ -80,7 +81,8 @@ async function forEachPiece(
   let next = 0;
   const work = async (): Promise<void> => {
     while (next < count && failures.length === 0) {
-      if (next >= PIECES_AT_ONCE && leftMs() <= 0) failures.push(new Error('No time is left for the pieces'));
+      if (next >= PIECES_AT_ONCE && leftMs() < TOO_SHORT_MS)
+        failures.push(new Error('No time is left for the pieces'));
       else await call(next++).catch((error: unknown) => failures.push(error));
     }
   };

@@ -13,6 +13,7 @@
 // No step leaves `finished`. Any write may be applied with its reply lost, or arrive twice or late: a
 // guard's time is fixed when it is built, and a writer knows its own claim and record by their random ids.
 import { randomUUID } from 'node:crypto';
+import { recordMs, stepMs, waitMs } from './budgets.ts';
 import type { Cache, Cached } from './cache.ts';
 import type { Claim, Entry, FinishedRecord, Guard } from './entry.ts';
 import { type LogFields, log } from './log.ts';
@@ -27,10 +28,6 @@ const LEASE_MARGIN_MS = 2000;
 const LEASE_WITHOUT_CONTEXT_MS = 60_000;
 /** With less than this left, an answer may come from an early timeout while the handler runs on. */
 const LAST_MOMENT_MS = 1000;
-const STEP_MS = 4000;
-const RECORD_MS = 10_000;
-/** Kept back from the deadline, to hand the response to Lambda. */
-const RETURN_MS = 200;
 
 /** One keyed request, and what it works with. */
 export interface Attempt extends LogFields {
@@ -50,7 +47,7 @@ export interface Run {
   claim: Claim;
   tookOver: boolean;
   commit?: { kind: 'written' } | { kind: 'lost' | 'unknown'; error: unknown };
-  /** A commit was turned down, but an earlier copy of it may still be on its way. */
+  /** A commit was turned down while an earlier copy was on its way. If that lands, the handler's answer is untrue. */
   strayCommit?: true;
 }
 
@@ -71,7 +68,7 @@ export async function begin(attempt: Attempt): Promise<Run | Answer> {
   if (cached) return cached.fingerprint === attempt.fingerprint ? replay(cached) : REUSED;
 
   const ownerToken = randomUUID();
-  const waitLeftMs = startWaiting(attempt);
+  const waitLeftMs = countdown(waitMs(attempt));
   try {
     do {
       const claim = newClaim(attempt, ownerToken);
@@ -114,7 +111,7 @@ async function follow(
   ownerToken?: string,
 ): Promise<Answer | undefined> {
   const { table, pk, fingerprint } = attempt;
-  const startedAtMs = waitLeftMs();
+  const leftAtFirstMs = waitLeftMs();
   for (let entry = found; entry && !isFree(attempt, entry); ) {
     if (entry.state === 'unreadable') throw new Error('The record is damaged, or from a later release');
     if (entry.fingerprint !== fingerprint) return REUSED;
@@ -129,7 +126,7 @@ async function follow(
     const leftMs = waitLeftMs();
     if (leftMs <= 0) return IN_PROGRESS;
     // Pausing for a quarter of the time waited so far keeps both the lag and the number of reads low.
-    await sleep(Math.min(Math.max(15, (startedAtMs - leftMs) / 4), 500, leftMs));
+    await sleep(Math.min(Math.max(15, (leftAtFirstMs - leftMs) / 4), 500, leftMs));
     // Reads, because a failed put is billed as a write.
     entry = await read(table, pk, Math.min(stepMs(attempt), waitLeftMs() + LAST_MOMENT_MS));
   }
@@ -148,12 +145,11 @@ export async function finish(run: Run, result: HandlerResult): Promise<Ending> {
 
 async function record(run: Run, json: string | undefined): Promise<Ending> {
   const { attempt } = run;
-  const leftMs = countdown(recordMs(attempt.remainingMs()));
+  const leftMs = countdown(recordMs(attempt));
   const { entry, cached } = await prepareRecord(run, json, leftMs());
   try {
     const { written, found } = await put(attempt.table, entry, whileHeld(run), leftMs());
     if (written || isSameRecord(entry, found)) attempt.cache.set(attempt.pk, cached);
-    // The handler's answer says that its writes failed, which is untrue if the stray copy has landed.
     else if (run.strayCommit && found?.state === 'finished') return answerAsDuplicate(attempt);
     else if (attempt.settings.concurrency !== 'race')
       throw new Error("The claim is no longer this request's");
@@ -169,14 +165,17 @@ async function record(run: Run, json: string | undefined): Promise<Ending> {
   }
 }
 
-async function free({ attempt, claim }: Run, timedOut: boolean): Promise<Ending> {
-  if (attempt.settings.concurrency === 'race') return { kind: 'freed' };
+async function free({ attempt, claim, strayCommit }: Run, timedOut: boolean): Promise<Ending> {
+  const { table, pk } = attempt;
   try {
-    // An early timeout leaves the handler running. Freeing the key would let a retry run beside it.
-    if (timedOut || attempt.remainingMs() < LAST_MOMENT_MS)
-      throw new Error('The handler may still be running');
-    await release(attempt.table, claim, stepMs(attempt));
-    return { kind: 'freed' };
+    if (attempt.settings.concurrency !== 'race') {
+      // An early timeout leaves the handler running. Freeing the key would let a retry run beside it.
+      if (timedOut || attempt.remainingMs() < LAST_MOMENT_MS)
+        throw new Error('The handler may still be running');
+      await release(table, claim, stepMs(attempt));
+    }
+    const landed = strayCommit && (await read(table, pk, stepMs(attempt)))?.state === 'finished';
+    return landed ? answerAsDuplicate(attempt) : { kind: 'freed' };
   } catch (error) {
     log('warn', 'The key was not freed; retries wait for the lease to end', attempt, error);
     return { kind: 'unrecorded' };
@@ -191,7 +190,7 @@ export async function commitRun(
 ): Promise<void> {
   const { attempt } = run;
   if (!run.commit) {
-    const leftMs = countdown(recordMs(attempt.remainingMs()));
+    const leftMs = countdown(recordMs(attempt));
     const { entry, cached } = await prepareRecord(run, json, leftMs());
     // A third of the time is kept for finding out what happened.
     const result = await transact(entry, whileHeld(run), (leftMs() * 2) / 3);
@@ -231,7 +230,7 @@ async function answerAsDuplicate(attempt: Attempt): Promise<Answer> {
   try {
     const found = await read(attempt.table, attempt.pk, stepMs(attempt));
     // If the key comes free, the caller's retry takes it: this request's handler has had its turn.
-    return (await follow(attempt, found, startWaiting(attempt))) ?? IN_PROGRESS;
+    return (await follow(attempt, found, countdown(waitMs(attempt)))) ?? IN_PROGRESS;
   } catch (error) {
     return unavailable(attempt, error);
   }
@@ -294,11 +293,3 @@ const whileHeld = ({ attempt, claim }: Run): Guard =>
   attempt.settings.concurrency === 'race'
     ? whileFree(attempt)
     : { requires: 'claim', ownerToken: claim.ownerToken };
-
-// Whatever comes before the handler takes half of the remaining time at most, so that the handler has some.
-const stepMs = (attempt: Attempt): number => Math.min(STEP_MS, attempt.remainingMs() / 2);
-
-const startWaiting = ({ settings, remainingMs }: Attempt): (() => number) =>
-  countdown(settings.concurrency === 'reject' ? 0 : Math.min(settings.waitMs, remainingMs() / 2));
-
-export const recordMs = (remainingMs: number): number => Math.min(RECORD_MS, remainingMs - RETURN_MS);

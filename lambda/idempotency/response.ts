@@ -112,13 +112,20 @@ export function refusalResponse(
     log('error', 'formatRefusal failed; the default format is used', request, error);
     response = formatAsJson(refusal);
   }
-  response = { isBase64Encoded: false, ...(multiValue ? asMultiValue(response) : response) };
+  response = { isBase64Encoded: false, ...withOneHeaderMap(response, multiValue) };
   return retryAfterSeconds
     ? withHeader(response, 'Retry-After', String(retryAfterSeconds), multiValue)
     : response;
 }
 
-function asMultiValue({ headers, ...response }: GatewayResponse): GatewayResponse {
-  const lists = Object.entries(headers ?? {}).map(([name, value]) => [name, [String(value)]]);
-  return { ...response, multiValueHeaders: { ...Object.fromEntries(lists), ...response.multiValueHeaders } };
+/** Most front ends read only `headers`, and an ALB in multi-value mode only `multiValueHeaders`. */
+function withOneHeaderMap(
+  { headers, multiValueHeaders, ...rest }: GatewayResponse,
+  multiValue: boolean,
+): GatewayResponse {
+  const lists = Object.entries({ ...headers, ...multiValueHeaders }).map(
+    ([name, value]) => [name, [value].flat().map(String)] as const,
+  );
+  if (multiValue) return { ...rest, multiValueHeaders: Object.fromEntries(lists) };
+  return { ...rest, headers: Object.fromEntries(lists.map(([name, values]) => [name, values.join(', ')])) };
 }

@@ -2,8 +2,10 @@
 // transaction conflicts nor cancelled transactions.
 import { isWorthRetrying, type SdkError } from './faults.ts';
 
-/** A step gets this long however near the deadline is, so that it is really tried once. */
-const SHORTEST_STEP_MS = 300;
+/** With less time than this, a call would hardly leave the process. */
+export const TOO_SHORT_MS = 50;
+/** What such a step gets instead, once, even if that passes the deadline: every step is really tried. */
+export const LAST_TRY_MS = 300;
 /** One silent connection must not use up a whole step. Each further silence is given longer. */
 const FIRST_SILENCE_MS = 1500;
 const FIRST_BACKOFF_MS = 25;
@@ -25,11 +27,11 @@ export async function persist<T>(
   call: (abortSignal: AbortSignal) => Promise<T>,
   shouldRetry: (error: SdkError) => boolean = isWorthRetrying,
 ): Promise<T> {
-  const leftMs = countdown(Math.max(withinMs, SHORTEST_STEP_MS));
+  const leftMs = countdown(withinMs);
   let silenceMs = FIRST_SILENCE_MS;
   for (let backoffMs = FIRST_BACKOFF_MS; ; backoffMs = Math.min(backoffMs * 2, LONGEST_BACKOFF_MS)) {
     try {
-      return await abortAfter(Math.min(silenceMs, leftMs()), call);
+      return await abortAfter(withinMs < TOO_SHORT_MS ? LAST_TRY_MS : Math.min(silenceMs, leftMs()), call);
     } catch (caught) {
       const error = caught as SdkError;
       const pauseMs = backoffMs * (0.5 + Math.random() / 2);

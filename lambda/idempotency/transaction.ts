@@ -18,7 +18,7 @@ export type TransactionResult =
   | { kind: 'guard_failed'; error: unknown }
   /** DynamoDB turned the writes down. If `inDoubt`, an earlier copy of the call got no verdict. */
   | { kind: 'rejected'; error: unknown; inDoubt: boolean }
-  /** No verdict: it may have been applied, or may be yet. */
+  /** No verdict, on the transaction or on its guard. It may have been applied, or may be yet. */
   | { kind: 'unknown'; error: unknown };
 
 /** Every copy carries one token, so DynamoDB applies the transaction once however often it arrives. */
@@ -63,6 +63,7 @@ export async function transactWithRecord(
     // The record's reason is taken off, so the handler finds one reason for each of its own writes.
     const [reason] = error.CancellationReasons?.splice(writes.length) ?? [];
     if (reason?.Code === 'ConditionalCheckFailed') return { kind: 'guard_failed', error };
+    if (isBusyReason(reason)) return { kind: 'unknown', error };
     const decided = reason?.Code === 'None' && !isWorthRetrying(error);
     return inDoubt && !decided ? { kind: 'unknown', error } : { kind: 'rejected', error, inDoubt };
   }

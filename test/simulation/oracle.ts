@@ -82,7 +82,7 @@ export function createOracle({ clock, fail, ttlMs, mixedModes }) {
       if (response.body !== source.body) fail(`a replay of run ${source.id} has other bytes`);
       const candidates = history.records.filter((record) => startedAt < record.endsAt + SKEW_MS);
       if (candidates.length === 0) fail(`run ${source.id} was replayed with no living record`);
-      if (candidates.length > 1) return;
+      if (candidates.length !== 1) return;
       candidates[0].source ??= source;
       if (candidates[0].source !== source)
         fail(`one record replayed as run ${candidates[0].source.id} and run ${source.id}`);

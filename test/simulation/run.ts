@@ -19,16 +19,19 @@ const count = (name) => {
 };
 console.warn = console.error = values.seed ? console.log : () => {};
 
-for (let seed = first; seed < first + schedules; seed++) {
-  const violations = await runSchedule(seed, count, values.seed && console.log).catch((error) => [
-    error.stack,
-  ]);
-  if (violations.length > 0) {
-    console.log(
-      `Seed ${seed} breaks an invariant: ${violations[0]}\nSee it with: npm run simulate -- --seed ${seed}`,
-    );
-    process.exit(1);
-  }
+let seed = first;
+function report(violation) {
+  console.log(
+    `Seed ${seed} breaks an invariant: ${violation}\nSee it with: npm run simulate -- --seed ${seed}`,
+  );
+  process.exit(1);
+}
+// An unhandled rejection ends up here too.
+process.on('uncaughtException', (error) => report(error.stack));
+
+for (; seed < first + schedules; seed++) {
+  const [violation] = await runSchedule(seed, count, values.seed && console.log);
+  if (violation) report(violation);
 }
 for (const name of Object.keys(counts).sort()) console.log(`${String(counts[name]).padStart(9)}  ${name}`);
 console.log(`${schedules} schedules broke no invariant in ${process.uptime().toFixed(1)} s.`);

@@ -39,7 +39,7 @@ async function measure({ hangs, handler, duplicate }, timeoutMs) {
 
 const results = {};
 for (const [name, scenario] of Object.entries(CASES)) {
-  for (const timeoutMs of [30_000, 3000])
+  for (const timeoutMs of [30_000, 3000, 240])
     results[`${name} ${timeoutMs}`] = await measure(scenario, timeoutMs);
 }
 console.log(JSON.stringify(results));
