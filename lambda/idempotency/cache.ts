@@ -14,7 +14,7 @@ export interface Cache {
 }
 
 /** The heap that an entry takes beyond its two texts: objects, the fingerprint and a slot in the map. */
-const ENTRY_OVERHEAD_BYTES = 320;
+const ENTRY_OVERHEAD_BYTES = 420;
 
 export function createCache(limitBytes: number): Cache {
   // A Map keeps insertion order, so its first entry is the least recently used.
