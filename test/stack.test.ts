@@ -65,6 +65,12 @@ describe('the template', () => {
   });
 });
 
+test('with removeData, nothing outlives the stack', async () => {
+  const { folder, template } = await synthesize('-c', 'removeData=true');
+  rmSync(folder, { recursive: true });
+  expect(JSON.stringify(template)).not.toContain('"Retain');
+}, 240_000);
+
 describe('the bundles, under the roles and environments of the template', () => {
   async function driveEveryRoute(deployment) {
     const { id } = stack.ofType('DynamoDB::Table').find(({ id }) => id.startsWith('ApiKeys'));
