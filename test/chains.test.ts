@@ -80,6 +80,14 @@ describe.each([
     expect([op.kinds(), await op.state()]).toEqual([['unrecorded'], 'running']);
   });
 
+  test('so does an early timeout in a chain that has the middleware twice', async () => {
+    const op = chain((handler) => handler.use(idempotency({ org: 'second' })), {
+      timeoutEarlyInMillis: 29_700,
+    });
+    await expect(op.instance(never)()).rejects.toMatchObject({ name: 'TimeoutError' });
+    expect([op.kinds(), await op.state()]).toEqual([['unrecorded'], 'running']);
+  });
+
   test('a later middleware that throws frees the key, even if an error handler answers', async () => {
     const op = chain((handler) => handler.before(fail).use(errorHandler({ logger: false })));
     expect((await op.instance()()).statusCode).toBe(400);

@@ -27,6 +27,9 @@ export interface IdempotencyMiddleware<TEvent = unknown> {
 /** A request that the middleware has to answer for. */
 type Write = HttpRequest & LogFields;
 
+/** Requests that Middy has timed out. One set, because a chain may hold this middleware more than once. */
+const timedOut = new WeakSet<MiddyRequest>();
+
 /** Middy middleware that runs a keyed write once. Use it first in the chain, or prefer `wrap`. */
 export function idempotency<TEvent = unknown, TResult = Unspecified>(
   options?: IdempotencyOptions<unknown extends TEvent ? Unspecified : TEvent, TResult>,
@@ -37,7 +40,6 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
   const cache = createCache(settings.cacheBytes);
   // Not kept in request.internal, which Middy 5 and 6 can share between requests.
   const open = new WeakMap<MiddyRequest, { invocation: Invocation; write?: Write }>();
-  const timedOut = new WeakSet<MiddyRequest>();
   let tableName = settings.tableName;
   let ownClient = settings.client as DynamoDBClient | undefined;
   // One attempt a call: retry.ts repeats calls itself, and the SDK's pauses would ignore the deadline.
@@ -100,7 +102,7 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
         // Returning a value is the one early exit that every Middy has.
         if (start.kind !== 'run') return conclude(settings, write, start, false);
         invocation.run = start;
-        onEarlyTimeout(request, () => timedOut.add(request));
+        watchForEarlyTimeout(request);
       }
       request.context = register(request.context, invocation);
       open.set(request, { invocation, write });
@@ -146,7 +148,7 @@ async function shouldStore(settings: Settings, response: unknown, write: Write):
  * Watches what is assigned to `request.error`, because a later middleware's `onError` runs before ours and
  * may replace it. Only Middy's own TimeoutError counts, not one from a call that the handler made.
  */
-function onEarlyTimeout(request: MiddyRequest, listener: () => void): void {
+function watchForEarlyTimeout(request: MiddyRequest): void {
   let error: unknown;
   Object.defineProperty(request, 'error', {
     enumerable: true,
@@ -154,7 +156,7 @@ function onEarlyTimeout(request: MiddyRequest, listener: () => void): void {
     get: () => error,
     set(value) {
       error = value;
-      if (value?.name === 'TimeoutError' && value.cause?.package === '@middy/core') listener();
+      if (value?.name === 'TimeoutError' && value.cause?.package === '@middy/core') timedOut.add(request);
     },
   });
 }
