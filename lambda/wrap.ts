@@ -1,14 +1,14 @@
-import type { LambdaContext } from './idempotency/invocation.ts';
-import { idempotency, type MiddyRequest } from './idempotency/middleware.ts';
-import type { IdempotencyOptions, Unspecified } from './idempotency/options.ts';
+import type { LambdaContext } from './idempotency/handler/invocation.ts';
+import { idempotency, type MiddyRequest } from './idempotency/http/middleware.ts';
+import type { IdempotencyOptions, Unspecified } from './idempotency/http/options.ts';
 
-export { commit } from './idempotency/commit.ts';
-export { downstreamKey } from './idempotency/downstream-key.ts';
-export { logMetrics } from './idempotency/metrics.ts';
-export { type IdempotencyMiddleware, idempotency } from './idempotency/middleware.ts';
-export type { IdempotencyOptions, Outcome } from './idempotency/options.ts';
-export type { Refusal, RefusalCode } from './idempotency/refusals.ts';
-export type { CommitWrite } from './idempotency/transaction.ts';
+export { commit } from './idempotency/handler/commit.ts';
+export { downstreamKey } from './idempotency/handler/downstream-key.ts';
+export { type IdempotencyMiddleware, idempotency } from './idempotency/http/middleware.ts';
+export type { IdempotencyOptions, Outcome } from './idempotency/http/options.ts';
+export type { Refusal, RefusalCode } from './idempotency/http/refusals.ts';
+export { logMetrics } from './idempotency/protocol/metrics.ts';
+export type { CommitWrite } from './idempotency/store/transaction.ts';
 
 /**
  * Makes an async Lambda HTTP handler safe to retry: a POST or PATCH with an `Idempotency-Key` header runs

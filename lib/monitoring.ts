@@ -9,7 +9,7 @@ import {
   TreatMissingData,
 } from 'aws-cdk-lib/aws-cloudwatch';
 import { Construct } from 'constructs';
-import type { MetricName } from '../lambda/idempotency/metrics.ts';
+import type { MetricName } from '../lambda/idempotency/protocol/metrics.ts';
 
 const ALARMS: [MetricName, description: string][] = [
   [

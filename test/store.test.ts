@@ -1,9 +1,9 @@
 // The simulation is worth what its store is worth, so both stores must pass the same tests.
 import { randomUUID } from 'node:crypto';
 import { describe, expect, test } from '@jest/globals';
-import { pack, unpack } from '../lambda/idempotency/packing.ts';
-import { put, read, release } from '../lambda/idempotency/store.ts';
-import { transactWithRecord } from '../lambda/idempotency/transaction.ts';
+import { pack, unpack } from '../lambda/idempotency/store/packing.ts';
+import { put, read, release } from '../lambda/idempotency/store/store.ts';
+import { transactWithRecord } from '../lambda/idempotency/store/transaction.ts';
 import { memoryDynamoDB } from './simulation/memory-dynamodb.ts';
 import { client, TABLE } from './support/harness.ts';
 import { noise } from './support/random.ts';

@@ -1,5 +1,5 @@
 // How long each part of a request may take, given what is left of the invocation.
-import { LAST_TRY_MS } from './retry.ts';
+import { LAST_TRY_MS } from '../store/retry.ts';
 
 interface Timed {
   /** Infinity when there is no Lambda context. */

@@ -1,8 +1,8 @@
-import { recordMs } from './budgets.ts';
+import { serialise } from '../http/response.ts';
+import { recordMs } from '../protocol/budgets.ts';
+import { commitRun } from '../protocol/protocol.ts';
+import { type CommitWrite, transact, transactWithRecord } from '../store/transaction.ts';
 import { type Invocation, invocationOf, remainingMsOf } from './invocation.ts';
-import { commitRun } from './protocol.ts';
-import { serialise } from './response.ts';
-import { type CommitWrite, transact, transactWithRecord } from './transaction.ts';
 
 /** A transaction takes 100 actions, and the record is one. */
 const MAX_WRITES = 99;

@@ -1,5 +1,5 @@
 // Gateway responses: the one that is stored, and those that the middleware gives in the handler's place.
-import { type LogFields, log } from './log.ts';
+import { type LogFields, log } from '../protocol/log.ts';
 import { REFUSALS, type Refusal, type RefusalCode } from './refusals.ts';
 
 /** The most that Lambda returns: 6 MiB, and the 100 bytes more that it allows. */

@@ -1,6 +1,6 @@
 // How `commit` and `downstreamKey` find their request: by the identity of the handler's context.
 import type { DynamoDBClient } from '@aws-sdk/client-dynamodb';
-import type { Run } from './protocol.ts';
+import type { Run } from '../protocol/protocol.ts';
 
 /** The part of Lambda's context that is read. Without it, the lease is 60 seconds. */
 export interface LambdaContext {

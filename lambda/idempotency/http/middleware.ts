@@ -1,12 +1,19 @@
 // The Middy hooks: event -> request -> protocol, and outcome -> response.
 import { randomUUID } from 'node:crypto';
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
-import { createCache } from './cache.ts';
-import { type Invocation, type LambdaContext, register, remainingMsOf } from './invocation.ts';
-import { pkOf } from './item.ts';
-import { type LogFields, log } from './log.ts';
+import { type Invocation, type LambdaContext, register, remainingMsOf } from '../handler/invocation.ts';
+import { createCache } from '../protocol/cache.ts';
+import { type LogFields, log } from '../protocol/log.ts';
+import {
+  type Answer,
+  begin,
+  type Ending,
+  finish,
+  type HandlerResult,
+  type Run,
+} from '../protocol/protocol.ts';
+import { pkOf } from '../store/item.ts';
 import { type IdempotencyOptions, type Settings, settingsOf, type Unspecified } from './options.ts';
-import { type Answer, begin, type Ending, finish, type HandlerResult, type Run } from './protocol.ts';
 import { asOrg, fingerprintOf, type HttpRequest, isValidKey, readRequest } from './request.ts';
 import { refusalResponse, replayResponse, serialise } from './response.ts';
 

@@ -1,4 +1,4 @@
-import type { Outcome } from './options.ts';
+import type { Outcome } from '../http/options.ts';
 
 const KIND_METRICS = {
   ran: 'Ran',
