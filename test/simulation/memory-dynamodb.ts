@@ -1,4 +1,4 @@
-// The simulated store. test/store.test.ts runs the same tests on it and on DynamoDB Local.
+// The simulated store. test/store/store.test.ts runs the same tests on it and on DynamoDB Local.
 import { holds } from './expression.ts';
 
 const attributeOf = (value) =>

@@ -1,6 +1,6 @@
 import { expect, test } from '@jest/globals';
-import { ENDPOINT } from './support/harness.ts';
-import { succeed } from './support/run.ts';
+import { ENDPOINT } from '../support/harness.ts';
+import { succeed } from '../support/run.ts';
 
 test('workers that are killed mid-request leave one agent for each key', async () => {
   const args = ['test/crash/run.ts', '--keys', '60', '--kills', '6', '--endpoint', ENDPOINT];

@@ -1,5 +1,5 @@
 import { expect, test } from '@jest/globals';
-import { context } from './support/events.ts';
+import { context } from '../support/events.ts';
 import {
   captureLogs,
   created,
@@ -8,8 +8,8 @@ import {
   REUSED,
   refusalOf,
   replayOf,
-} from './support/harness.ts';
-import { withProxy } from './support/proxy.ts';
+} from '../support/harness.ts';
+import { withProxy } from '../support/proxy.ts';
 
 const logs = captureLogs();
 const failed = () => ({ statusCode: 500 });

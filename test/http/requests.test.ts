@@ -1,8 +1,8 @@
 import { describe, expect, test } from '@jest/globals';
-import { context, event, FRONT_ENDS } from './support/events.ts';
-import { captureLogs, created, getItem, operation, REUSED, refusalOf } from './support/harness.ts';
-import { withProxy } from './support/proxy.ts';
-import { seeded } from './support/random.ts';
+import { context, event, FRONT_ENDS } from '../support/events.ts';
+import { captureLogs, created, getItem, operation, REUSED, refusalOf } from '../support/harness.ts';
+import { withProxy } from '../support/proxy.ts';
+import { seeded } from '../support/random.ts';
 
 const logs = captureLogs();
 

@@ -9,8 +9,8 @@ import { handle } from 'hono/aws-lambda';
 import middy5 from 'middy5';
 import middy6 from 'middy6';
 import serverless from 'serverless-http';
-import { commit, idempotency, wrap } from '../lambda/wrap.ts';
-import { context, event } from './support/events.ts';
+import { commit, idempotency, wrap } from '../../lambda/wrap.ts';
+import { context, event } from '../support/events.ts';
 import {
   captureLogs,
   created,
@@ -20,7 +20,7 @@ import {
   refusalOf,
   replayOf,
   until,
-} from './support/harness.ts';
+} from '../support/harness.ts';
 
 captureLogs();
 

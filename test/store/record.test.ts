@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { afterEach, describe, expect, jest, test } from '@jest/globals';
-import { context, event } from './support/events.ts';
+import { context, event } from '../support/events.ts';
 import {
   captureLogs,
   created,
@@ -13,9 +13,9 @@ import {
   putItem,
   refusalOf,
   replayOf,
-} from './support/harness.ts';
-import { withProxy } from './support/proxy.ts';
-import { noise } from './support/random.ts';
+} from '../support/harness.ts';
+import { withProxy } from '../support/proxy.ts';
+import { noise } from '../support/random.ts';
 
 captureLogs();
 afterEach(() => jest.restoreAllMocks());
@@ -140,7 +140,7 @@ describe('large responses', () => {
 
 describe('format 1, as the first release stored it', () => {
   const fixture = JSON.parse(
-    readFileSync(new URL('./fixtures/format-1.json', import.meta.url), 'utf8'),
+    readFileSync(new URL('../fixtures/format-1.json', import.meta.url), 'utf8'),
     (name, value) => (name === 'B' ? Buffer.from(value, 'base64') : value),
   );
   const send = async (name) => {

@@ -1,9 +1,9 @@
 // Each kind of fault at each call, through the real SDK.
 import { describe, expect, test } from '@jest/globals';
-import { committing, effectsOf } from './support/effects.ts';
-import { captureLogs, created, operation, replayOf, until } from './support/harness.ts';
-import { FAULTS, withProxy } from './support/proxy.ts';
-import { noise } from './support/random.ts';
+import { committing, effectsOf } from '../support/effects.ts';
+import { captureLogs, created, operation, replayOf, until } from '../support/harness.ts';
+import { FAULTS, withProxy } from '../support/proxy.ts';
+import { noise } from '../support/random.ts';
 
 captureLogs();
 

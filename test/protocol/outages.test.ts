@@ -1,6 +1,6 @@
 // Faults that last. How long each step may take is checked in the simulation, on its clock.
 import { expect, test } from '@jest/globals';
-import { context } from './support/events.ts';
+import { context } from '../support/events.ts';
 import {
   captureLogs,
   created,
@@ -12,9 +12,9 @@ import {
   replayOf,
   UNAVAILABLE,
   until,
-} from './support/harness.ts';
-import { withProxy } from './support/proxy.ts';
-import { noise } from './support/random.ts';
+} from '../support/harness.ts';
+import { withProxy } from '../support/proxy.ts';
+import { noise } from '../support/random.ts';
 
 const logs = captureLogs();
 const large = (run) => ({ ...created(run), body: noise(600_000) });

@@ -1,8 +1,8 @@
 import { DynamoDBDocumentClient } from '@aws-sdk/lib-dynamodb';
 import { describe, expect, test } from '@jest/globals';
-import { commit, downstreamKey, wrap } from '../lambda/wrap.ts';
-import { committing, EFFECTS, effect, effectItems, effectsOf, failingEffect } from './support/effects.ts';
-import { context, event } from './support/events.ts';
+import { commit, downstreamKey, wrap } from '../../lambda/wrap.ts';
+import { committing, EFFECTS, effect, effectItems, effectsOf, failingEffect } from '../support/effects.ts';
+import { context, event } from '../support/events.ts';
 import {
   captureLogs,
   created,
@@ -15,9 +15,9 @@ import {
   refusalOf,
   replayOf,
   UNAVAILABLE,
-} from './support/harness.ts';
-import { errorReply, withProxy } from './support/proxy.ts';
-import { noise } from './support/random.ts';
+} from '../support/harness.ts';
+import { errorReply, withProxy } from '../support/proxy.ts';
+import { noise } from '../support/random.ts';
 
 captureLogs();
 

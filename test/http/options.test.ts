@@ -1,7 +1,7 @@
 import { DynamoDBDocumentClient } from '@aws-sdk/lib-dynamodb';
 import { afterEach, expect, jest, test } from '@jest/globals';
-import * as main from '../lambda/wrap.ts';
-import { context, event } from './support/events.ts';
+import * as main from '../../lambda/wrap.ts';
+import { context, event } from '../support/events.ts';
 import {
   captureLogs,
   created,
@@ -11,7 +11,7 @@ import {
   refusalOf,
   replayOf,
   TABLE,
-} from './support/harness.ts';
+} from '../support/harness.ts';
 
 const { idempotency, logMetrics, wrap } = main;
 const logs = captureLogs();

@@ -1,6 +1,6 @@
 import { Readable } from 'node:stream';
 import { describe, expect, test } from '@jest/globals';
-import { context, event } from './support/events.ts';
+import { context, event } from '../support/events.ts';
 import {
   captureLogs,
   created,
@@ -15,8 +15,8 @@ import {
   replayOf,
   UNAVAILABLE,
   until,
-} from './support/harness.ts';
-import { errorReply, withProxy } from './support/proxy.ts';
+} from '../support/harness.ts';
+import { errorReply, withProxy } from '../support/proxy.ts';
 
 const logs = captureLogs();
 

@@ -1,6 +1,6 @@
 // The simulation replaces the global clock, so it runs in a process of its own.
 import { expect, test } from '@jest/globals';
-import { succeed } from './support/run.ts';
+import { succeed } from '../support/run.ts';
 
 const simulate = (...args) => succeed(process.execPath, ['test/simulation/run.ts', ...args]);
 

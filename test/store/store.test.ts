@@ -1,12 +1,12 @@
 // The simulation is worth what its store is worth, so both stores must pass the same tests.
 import { randomUUID } from 'node:crypto';
 import { describe, expect, test } from '@jest/globals';
-import { pack, unpack } from '../lambda/idempotency/store/packing.ts';
-import { put, read, release } from '../lambda/idempotency/store/store.ts';
-import { transactWithRecord } from '../lambda/idempotency/store/transaction.ts';
-import { memoryDynamoDB } from './simulation/memory-dynamodb.ts';
-import { client, TABLE } from './support/harness.ts';
-import { noise } from './support/random.ts';
+import { pack, unpack } from '../../lambda/idempotency/store/packing.ts';
+import { put, read, release } from '../../lambda/idempotency/store/store.ts';
+import { transactWithRecord } from '../../lambda/idempotency/store/transaction.ts';
+import { memoryDynamoDB } from '../simulation/memory-dynamodb.ts';
+import { client, TABLE } from '../support/harness.ts';
+import { noise } from '../support/random.ts';
 
 const memory = memoryDynamoDB();
 const WITHIN_MS = 20_000;
