@@ -1,5 +1,5 @@
 // One process that serves the sample API until it is killed.
-import { startSample } from '../../local/sample.ts';
+import { startSample } from '../../bin/sample.ts';
 
 const [endpoint, tablePrefix] = process.argv.slice(2);
 // A short timeout makes a short lease, so that the test does not spend its time waiting for them.

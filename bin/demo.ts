@@ -1,7 +1,7 @@
 // npm run demo: the same writes over a link that loses responses, first without keys and then with them.
 import { createServer, request } from 'node:http';
 import { idempotentFetch } from '../client/idempotent-fetch.ts';
-import { listen } from './listen.ts';
+import { listen } from '../local/listen.ts';
 import { startSample } from './sample.ts';
 
 const WRITES = 20;

@@ -3,8 +3,8 @@ import { DynamoDBDocumentClient } from '@aws-sdk/lib-dynamodb';
 import { saveApiKey } from '../lambda/api/api-keys.ts';
 import { handlerUrl, ROUTES } from '../lambda/api/routes.ts';
 import { AGENTS_TABLE, API_KEYS_TABLE, nameOf } from '../lambda/api/tables.ts';
-import { createTable } from './create-table.ts';
-import { type LocalGateway, type ServeOptions, serve, startDynamoDB } from './index.ts';
+import { createTable } from '../local/create-table.ts';
+import { type LocalGateway, type ServeOptions, serve, startDynamoDB } from '../local/index.ts';
 
 /** Only this file creates them, so no deployed table has them. */
 export const LOCAL_API_KEYS = { 'local-acme': 'acme', 'local-globex': 'globex' };
