@@ -5,9 +5,10 @@ import type { IdempotencyOptions, Unspecified } from './idempotency/http/options
 export { commit } from './idempotency/handler/commit.ts';
 export { downstreamKey } from './idempotency/handler/downstream-key.ts';
 export { type IdempotencyMiddleware, idempotency } from './idempotency/http/middleware.ts';
-export type { IdempotencyOptions, Outcome } from './idempotency/http/options.ts';
-export type { Refusal, RefusalCode } from './idempotency/http/refusals.ts';
+export type { IdempotencyOptions } from './idempotency/http/options.ts';
+export type { Refusal } from './idempotency/http/refusals.ts';
 export { logMetrics } from './idempotency/protocol/metrics.ts';
+export type { Outcome, RefusalCode } from './idempotency/protocol/outcome.ts';
 export type { CommitWrite } from './idempotency/store/transaction.ts';
 
 /**

@@ -13,8 +13,10 @@ import {
   type Run,
 } from '../protocol/protocol.ts';
 import { pkOf } from '../store/item.ts';
+import { fingerprintsOf } from './fingerprint.ts';
+import { asOrg, isValidKey } from './identity.ts';
 import { type IdempotencyOptions, type Settings, settingsOf, type Unspecified } from './options.ts';
-import { asOrg, fingerprintOf, type HttpRequest, isValidKey, readRequest } from './request.ts';
+import { type HttpRequest, readRequest } from './request.ts';
 import { refusalResponse, replayResponse, serialise } from './response.ts';
 
 /** Middy's request object, as far as Middy 5, 6 and 7 agree on it. */
@@ -32,7 +34,7 @@ export interface IdempotencyMiddleware<TEvent = unknown> {
 }
 
 /** A request that the middleware has to answer for. */
-type Write = HttpRequest & LogFields;
+type Write = HttpRequest & LogFields & { requestId: string };
 
 /** Requests that Middy has timed out. One set, because a chain may hold this middleware more than once. */
 const timedOut = new WeakSet<MiddyRequest>();
@@ -62,7 +64,7 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
       return { kind: 'refused', code: 'idempotency_org_missing' };
     }
     write.org = org;
-    const fingerprint = fingerprintOf(write, await settings.fingerprint(event));
+    const { fingerprint } = await fingerprintsOf(settings.fingerprint, write, event, context);
     tableName ??= tableNameFromEnvironment();
     const table = { client: client(), name: tableName };
     const remainingMs = (): number => remainingMsOf(context);

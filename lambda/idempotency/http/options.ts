@@ -1,26 +1,9 @@
 // The options, checked and given their defaults once, at start-up.
-import type { Refusal, RefusalCode } from './refusals.ts';
-import { orgFromAuthorizer, rawBodyOf } from './request.ts';
+import type { Outcome } from '../protocol/outcome.ts';
+import type { FingerprintOption } from './fingerprint.ts';
+import { orgFromAuthorizer } from './identity.ts';
+import type { Refusal } from './refusals.ts';
 import { formatAsJson, type GatewayResponse, isStoredByDefault } from './response.ts';
-
-/** What became of one keyed request. */
-export interface Outcome {
-  /**
-   * - `ran`: the handler ran and the key has a record.
-   * - `freed`: the handler threw or gave a response that is not stored, and a retry will run it.
-   * - `unrecorded`: the handler ran, but the key was neither recorded nor freed.
-   * - `replayed`: the caller got the stored response.
-   * - `refused`: the caller got the refusal named by `code`.
-   */
-  kind: 'ran' | 'freed' | 'unrecorded' | 'replayed' | 'refused';
-  /** Absent if the request was refused for its key or for having no org. */
-  org: string | undefined;
-  /** Absent if the request was refused for having no key. */
-  key: string | undefined;
-  code: RefusalCode | undefined;
-  /** The request took over an abandoned claim, so the operation may have run before. */
-  tookOver: boolean;
-}
 
 // biome-ignore lint/suspicious/noExplicitAny: in a Middy chain there is no handler to infer these types from.
 export type Unspecified = any;
@@ -68,8 +51,8 @@ type Name = keyof IdempotencyOptions;
 type WithoutDefault = 'tableName' | 'client' | 'onOutcome';
 
 export type Settings = Pick<IdempotencyOptions, WithoutDefault> & {
-  [N in Exclude<Name, WithoutDefault>]: NonNullable<IdempotencyOptions[N]>;
-};
+  [N in Exclude<Name, WithoutDefault | 'fingerprint'>]: NonNullable<IdempotencyOptions[N]>;
+} & { fingerprint: FingerprintOption };
 
 const DEFAULTS: Settings = {
   org: orgFromAuthorizer,
@@ -80,7 +63,7 @@ const DEFAULTS: Settings = {
   methods: ['POST', 'PATCH'],
   header: 'Idempotency-Key',
   shouldStore: isStoredByDefault,
-  fingerprint: rawBodyOf,
+  fingerprint: {},
   replayCookies: false,
   cacheBytes: 4 * 1024 * 1024,
   formatRefusal: formatAsJson,

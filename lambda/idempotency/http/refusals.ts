@@ -1,14 +1,6 @@
 // Every way in which the middleware says no. Callers retry 429 and 5xx and take any other 4xx as final,
 // so each state that can pass has a status that they retry.
-
-export type RefusalCode =
-  | 'idempotency_key_invalid'
-  | 'idempotency_key_required'
-  | 'idempotency_org_missing'
-  | 'idempotency_key_reused'
-  | 'idempotency_response_unavailable'
-  | 'idempotency_request_in_progress'
-  | 'idempotency_store_unavailable';
+import type { RefusalCode } from '../protocol/outcome.ts';
 
 /** What `formatRefusal` is given. */
 export interface Refusal {

@@ -1,6 +1,7 @@
 // Gateway responses: the one that is stored, and those that the middleware gives in the handler's place.
 import { type LogFields, log } from '../protocol/log.ts';
-import { REFUSALS, type Refusal, type RefusalCode } from './refusals.ts';
+import type { RefusalCode } from '../protocol/outcome.ts';
+import { REFUSALS, type Refusal } from './refusals.ts';
 
 /** The most that Lambda returns: 6 MiB, and the 100 bytes more that it allows. */
 const MAX_RESPONSE_BYTES = 6_291_556;
@@ -92,7 +93,7 @@ export function formatAsJson({ statusCode, code, message, requestId }: Refusal):
 
 export function refusalResponse(
   code: RefusalCode,
-  request: LogFields & { multiValue: boolean },
+  request: LogFields & { requestId: string; multiValue: boolean },
   settings: { header: string; formatRefusal(refusal: Refusal): GatewayResponse },
 ): GatewayResponse {
   const { statusCode, message, retryAfterSeconds } = REFUSALS[code];

@@ -1,13 +1,26 @@
 export interface LogFields {
-  requestId: string;
-  org?: string;
-  key?: string;
+  requestId: string | undefined;
+  org?: string | undefined;
+  /** The name of a `once` function. */
+  name?: string | undefined;
+  key?: string | undefined;
+  /** A step's labels, outermost first. */
+  step?: readonly string[] | undefined;
 }
 
 /** One line of JSON, so that a caller's key cannot forge a second line or another field. */
 export function log(level: 'warn' | 'error', message: string, fields: LogFields, cause?: unknown): void {
-  const { requestId, org, key } = fields;
-  const line = { source: 'middy-idempotency-key', message, requestId, org, key, cause: describe(cause) };
+  const { requestId, org, name, key, step } = fields;
+  const line = {
+    source: 'middy-idempotency-key',
+    message,
+    requestId,
+    org,
+    name,
+    key,
+    step,
+    cause: describe(cause),
+  };
   console[level](JSON.stringify(line));
 }
 

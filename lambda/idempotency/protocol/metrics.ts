@@ -1,4 +1,4 @@
-import type { Outcome } from '../http/options.ts';
+import type { Outcome } from './outcome.ts';
 
 const KIND_METRICS = {
   ran: 'Ran',

@@ -13,7 +13,6 @@
 // No step leaves `finished`. Any write may be applied with its reply lost, or arrive twice or late: a
 // guard's time is fixed when it is built, and a writer knows its own claim and record by their random ids.
 import { randomUUID } from 'node:crypto';
-import type { RefusalCode } from '../http/refusals.ts';
 import type { Claim, Entry, FinishedRecord, Guard } from '../store/entry.ts';
 import { pack, unpack } from '../store/packing.ts';
 import { countdown, sleep } from '../store/retry.ts';
@@ -22,6 +21,7 @@ import type { TransactionResult } from '../store/transaction.ts';
 import { recordMs, stepMs, waitMs } from './budgets.ts';
 import type { Cache, Cached } from './cache.ts';
 import { type LogFields, log } from './log.ts';
+import type { RefusalCode } from './outcome.ts';
 
 /** Code can run a little past its deadline, and instances' clocks differ. */
 const LEASE_MARGIN_MS = 2000;

@@ -1,8 +1,15 @@
 // What can stand under a key. These are plain values; item.ts maps them to the stored format.
 
-interface Common {
-  pk: string;
+/** What a request was. Two are the same if their `canonical` agree or, where one has none, their `fingerprint`. */
+export interface Fingerprints {
+  /** The hash that every release computes and compares, so the same bytes match across a deploy or a rollback. */
   fingerprint: string;
+  /** The hash of the request's meaning, where that is not its bytes: a form without its boundary, say. */
+  canonical?: string | undefined;
+}
+
+interface Common extends Fingerprints {
+  pk: string;
   /** Epoch seconds. From then on the entry counts as absent, whether or not TTL has swept it. */
   expiresAt: number;
 }

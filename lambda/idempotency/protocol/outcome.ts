@@ -1,0 +1,33 @@
+// What can become of a keyed call.
+
+export type RefusalCode =
+  | 'idempotency_key_invalid'
+  | 'idempotency_key_required'
+  | 'idempotency_org_missing'
+  | 'idempotency_key_reused'
+  | 'idempotency_response_unavailable'
+  | 'idempotency_request_in_progress'
+  | 'idempotency_store_unavailable';
+
+/** What became of one keyed request. */
+export interface Outcome {
+  /**
+   * - `ran`: the handler ran and the key has a record.
+   * - `freed`: the handler threw or gave a response that is not stored, and a retry will run it.
+   * - `unrecorded`: the handler ran, but the key was neither recorded nor freed.
+   * - `replayed`: the caller got the stored response.
+   * - `refused`: the caller got the refusal named by `code`.
+   */
+  kind: 'ran' | 'freed' | 'unrecorded' | 'replayed' | 'refused';
+  /** Absent if the request was refused for its key or for having no org. */
+  org: string | undefined;
+  /** Absent if the request was refused for having no key. */
+  key: string | undefined;
+  code: RefusalCode | undefined;
+  /** The request took over an abandoned claim, so the operation may have run before. */
+  tookOver: boolean;
+  /** The `name` of the `once` function. Absent for a request. */
+  name?: string;
+  /** Set if a step was refused with `idempotency_outcome_unknown`, even if the handler then went on. */
+  stepUnknown?: true;
+}
