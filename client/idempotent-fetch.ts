@@ -9,6 +9,8 @@ export interface IdempotentFetchOptions {
   maxDelayMs?: number | undefined;
   /** Default: `Idempotency-Key`. */
   header?: string | undefined;
+  /** The methods that get a key. Default: POST and PATCH. Either is sent only once if it has no key. */
+  methods?: readonly string[] | undefined;
 }
 
 /** The last attempt got no response. The operation may have run: send `key` again to find out. */
@@ -26,12 +28,16 @@ export class IdempotentFetchError extends Error {
 
 type Settings = { [N in keyof IdempotentFetchOptions]-?: NonNullable<IdempotentFetchOptions[N]> };
 
+/** The methods that HTTP does not make safe to repeat. */
+const UNSAFE = ['POST', 'PATCH'];
+
 const DEFAULTS: Settings = {
   maxAttempts: 5,
   attemptTimeoutMs: 35_000,
   baseDelayMs: 500,
   maxDelayMs: 60_000,
   header: 'Idempotency-Key',
+  methods: UNSAFE,
 };
 
 /** A timer set for longer than this fires at once. */
@@ -39,24 +45,28 @@ const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /**
  * `fetch` with safe retries. A POST or PATCH gets one key for all of its attempts. Network errors, attempts
- * that time out, 429 and 5xx are retried; every other response is returned at once.
+ * that time out, 408, 429, 5xx and a 409 with `Retry-After` are retried; every other response is returned at
+ * once. `X-Should-Retry` overrules the status.
  */
 export async function idempotentFetch(
   input: string | URL | Request,
   init?: RequestInit,
   options?: IdempotentFetchOptions,
 ): Promise<Response> {
-  const { maxAttempts, attemptTimeoutMs, baseDelayMs, maxDelayMs, header } = settingsOf(options);
+  const settings = settingsOf(options);
+  const { attemptTimeoutMs, baseDelayMs, maxDelayMs, header, methods } = settings;
   // A bad URL or header throws here, as from fetch, and is not taken for a network error. fetch would leave
   // "patch" in lower case, and takes a stream only with `duplex`.
   const method = (init?.method ?? (input as Request).method ?? 'GET').toUpperCase();
   const request = new Request(input, { duplex: 'half', ...init, method } as RequestInit);
-  if ((method === 'POST' || method === 'PATCH') && !request.headers.has(header)) {
+  if (methods.some((name) => name.toUpperCase() === method) && !request.headers.has(header)) {
     request.headers.set(header, newKey());
     if (!request.headers.has(header))
       throw new TypeError(`This request's mode does not allow the ${header} header.`);
   }
   const key = request.headers.get(header) ?? undefined;
+  // `methods` may leave out POST or PATCH, and without a key each retry of one would be a duplicate.
+  const maxAttempts = key === undefined && UNSAFE.includes(method) ? 1 : settings.maxAttempts;
   // The caller's own signal: the copy in `request` stops following it once `request` is collected.
   const signal = init?.signal === undefined ? (input as Partial<Request>).signal : init.signal;
   // Read once: a stream cannot be read twice, and FormData gets a new boundary each time that it is sent.
@@ -77,8 +87,7 @@ export async function idempotentFetch(
       const either = signal ? AbortSignal.any([signal, timeout.signal]) : timeout.signal;
       const response = await fetch(request, { body, referrer, referrerPolicy, signal: either });
       const askedMs = retryAfterMs(response);
-      const isFinal = response.status < 500 && response.status !== 429;
-      if (isFinal || attempt === maxAttempts || askedMs > maxDelayMs) {
+      if (!shouldRetry(response) || attempt === maxAttempts || askedMs > maxDelayMs) {
         // A write whose response breaks off halfway is as lost as one with none, so it is read here.
         const isEndless = response.headers.get('Content-Type')?.startsWith('text/event-stream');
         if (key !== undefined && !isEndless) await response.clone().arrayBuffer();
@@ -96,6 +105,14 @@ export async function idempotentFetch(
   }
 }
 
+function shouldRetry({ status, headers }: Response): boolean {
+  const advice = headers.get('X-Should-Retry')?.toLowerCase();
+  if (advice === 'true' || advice === 'false') return advice === 'true';
+  // Some servers say "still running" with a 409, and tell it from a reused key by this header.
+  if (status === 409) return headers.has('Retry-After');
+  return status === 408 || status === 429 || status >= 500;
+}
+
 function settingsOf(options: IdempotentFetchOptions = {}): Settings {
   const settings = { ...DEFAULTS };
   for (const [name, value] of Object.entries(options)) {
@@ -104,6 +121,9 @@ function settingsOf(options: IdempotentFetchOptions = {}): Settings {
     const least = name.endsWith('DelayMs') ? 0 : 1;
     if (name === 'header') {
       if (typeof value !== 'string' || value === '') throw new TypeError('The "header" option takes a name.');
+    } else if (name === 'methods') {
+      if (!Array.isArray(value) || value.length === 0 || !value.every(isMethod))
+        throw new TypeError(`The "methods" option takes a non-empty array, such as ['POST', 'DELETE'].`);
     } else if (!Number.isInteger(value) || value < least || value > MAX_TIMER_MS) {
       throw new TypeError(`The "${name}" option takes a whole number from ${least} to ${MAX_TIMER_MS}.`);
     }
@@ -111,6 +131,8 @@ function settingsOf(options: IdempotentFetchOptions = {}): Settings {
   }
   return settings;
 }
+
+const isMethod = (value: unknown): boolean => typeof value === 'string' && /^[\w-]+$/.test(value);
 
 /** Not crypto.randomUUID, which browsers offer only on secure pages. */
 function newKey(): string {

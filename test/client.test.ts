@@ -53,9 +53,41 @@ test('a lost connection, a timeout, a broken body, a 429 and a 503 are retried u
   expect(seen[6].key).not.toBe(seen[0].key);
 });
 
-test.each([200, 400, 401, 408, 409, 410])('a %i is final', async (status) => {
+test.each([200, 400, 401, 409, 410])('a %i is final', async (status) => {
   const { url, seen } = await serving(status);
   expect([(await idempotentFetch(url, POST)).status, seen.length]).toEqual([status, 1]);
+});
+
+test.each([
+  [408, {}, 2],
+  [409, { 'Retry-After': '0' }, 2],
+  [400, { 'Retry-After': '0' }, 1],
+  [400, { 'X-Should-Retry': 'true' }, 2],
+  [503, { 'X-Should-Retry': 'false' }, 1],
+  [409, { 'Retry-After': '0', 'X-Should-Retry': 'False' }, 1],
+  [503, { 'X-Should-Retry': 'maybe' }, 2],
+  [410, { 'X-Should-Retry': 'maybe' }, 1],
+])('a %i with %j takes %i attempts', async (status, headers, attempts) => {
+  const { url, seen } = await serving((response) => response.writeHead(status, headers).end(), 201);
+  const response = await idempotentFetch(url, POST, FAST);
+  expect([response.status, seen.length]).toEqual([attempts === 1 ? status : 201, attempts]);
+});
+
+test('a method in `methods` gets one key for all of its attempts', async () => {
+  const { url, seen } = await serving(drop, breakOff, 200);
+  const response = await idempotentFetch(url, { method: 'DELETE' }, { ...FAST, methods: ['delete'] });
+  expect(await response.text()).toBe('attempt 3');
+  expect(seen[0].key).toMatch(/^[0-9a-f]{32}$/);
+  expect(seen).toEqual(Array(3).fill(seen[0]));
+});
+
+test("a POST that `methods` leaves out is sent once, unless it has the caller's key", async () => {
+  const { url, seen } = await serving(drop, 503, 503, 201);
+  const options = { ...FAST, methods: ['DELETE'] };
+  await expect(idempotentFetch(url, POST, options)).rejects.toBeInstanceOf(IdempotentFetchError);
+  expect((await idempotentFetch(url, POST, options)).status).toBe(503);
+  await idempotentFetch(url, { ...POST, headers: { 'Idempotency-Key': 'mine' } }, options);
+  expect(seen.map(({ key }) => key)).toEqual([undefined, undefined, 'mine', 'mine']);
 });
 
 test("only POST and PATCH get a key, and the caller's own is kept", async () => {
@@ -140,5 +172,8 @@ test('a bad URL or option throws at once', async () => {
   await expect(idempotentFetch('not a url', POST)).rejects.toMatchObject({ name: 'TypeError' });
   await expect(idempotentFetch(url, POST, { maxAttempts: 0 })).rejects.toThrow('"maxAttempts" option');
   await expect(idempotentFetch(url, POST, { retries: 2 })).rejects.toThrow('no option "retries"');
+  for (const methods of ['DELETE', [], [1], ['POST, PUT']]) {
+    await expect(idempotentFetch(url, POST, { methods })).rejects.toThrow('"methods" option');
+  }
   expect(seen).toEqual([]);
 });
