@@ -1,5 +1,5 @@
 import { describe, expect, test } from '@jest/globals';
-import { context, event, FRONT_ENDS } from '../support/events.ts';
+import { context, event, FRONT_ENDS, inBase64, withQuery } from '../support/events.ts';
 import { captureLogs, created, getItem, operation, REUSED, refusalOf } from '../support/harness.ts';
 import { withProxy } from '../support/proxy.ts';
 import { seeded } from '../support/random.ts';
@@ -7,7 +7,7 @@ import { seeded } from '../support/random.ts';
 const logs = captureLogs();
 
 describe.each(Object.keys(FRONT_ENDS))('behind %s', (via) => {
-  const options = /ALB|URL/.test(via) ? { org: 'acme' } : {};
+  const options = /ALB|URL|Lattice/.test(via) ? { org: 'acme' } : {};
   const inShape = (name, value) =>
     via === 'ALB multi-value' ? { multiValueHeaders: { [name]: [value] } } : { headers: { [name]: value } };
 
@@ -20,10 +20,18 @@ describe.each(Object.keys(FRONT_ENDS))('behind %s', (via) => {
     expect(await send({ via, body: 'other' })).toEqual({
       statusCode: 409,
       isBase64Encoded: false,
-      body: expect.stringContaining(via.startsWith('ALB') ? 'lambda-id' : 'gateway-id'),
+      body: expect.stringContaining(/ALB|Lattice 1/.test(via) ? 'lambda-id' : 'gateway-id'),
       ...inShape('Content-Type', 'application/json'),
     });
     expect(op.runs).toBe(1);
+  });
+
+  test("by default, neither the query nor the body's delivery in base64 counts", async () => {
+    const op = operation();
+    await op.instance(created, options)({ ...withQuery('trace=1', via), body: 'né' });
+    await op.instance(created, options)({ ...withQuery('trace=2?3', via), ...inBase64('né', via) });
+    await op.instance(created, options)({ body: 'né' });
+    expect(op.kinds()).toEqual(['ran', 'replayed', 'replayed']);
   });
 
   test('a custom refusal and its Retry-After are put where the front end reads them', async () => {
@@ -52,6 +60,11 @@ test.each([
   ['null headers', { ...event('k', { via: 'REST API' }), headers: null, multiValueHeaders: null }],
   ['a queue message', { Records: [{ body: '{}' }] }],
   ['a direct invocation', { method: 'POST', headers: { 'idempotency-key': 'k' } }],
+  [
+    'a call with a method and a path',
+    { method: 'POST', path: '/', headers: { 'idempotency-key': 'k' }, requestContext: {} },
+  ],
+  ['a raw_path that is not text', { method: 'POST', raw_path: [], headers: { 'idempotency-key': 'k' } }],
   ['a string', 'ping'],
   ['null', null],
 ])('%s passes through with no call to DynamoDB', (_, passed) =>
@@ -87,6 +100,18 @@ describe('the key', () => {
     );
     await handler(event(`${op.key},b`), context());
     expect(op.kinds()).toEqual(['ran', 'replayed', 'replayed']);
+  });
+
+  test('may come from VPC Lattice 2 as a list or as text', async () => {
+    const op = operation();
+    const { handler } = op.instance(created, { org: 'acme' });
+    for (const value of [[op.key, 'b'], `${op.key},b`]) {
+      await handler(
+        { ...event('', { via: 'VPC Lattice 2' }), headers: { 'idempotency-key': value } },
+        context(),
+      );
+    }
+    expect(op.kinds()).toEqual(['ran', 'replayed']);
   });
 
   test('may be 128 printable characters, and stays text in the table and in the log', async () => {
@@ -141,17 +166,15 @@ describe('the org', () => {
 });
 
 describe('the fingerprint', () => {
-  const base64 = (bytes) => ({ body: Buffer.from(bytes).toString('base64'), isBase64Encoded: true });
-
   test.each([
     ['same', { body: undefined }, { body: null }],
     ['same', { body: '' }, { body: null, isBase64Encoded: true }],
-    ['same', { body: 'né' }, base64('né')],
+    ['same', { body: 'né' }, inBase64('né')],
     ['same', {}, { rawQueryString: 'a=1', headers: { 'User-Agent': 'other' } }],
     ['same', {}, { via: 'REST API' }],
     ['different', { body: '{"a":1,"b":2}' }, { body: '{"b":2,"a":1}' }],
     ['different', { body: '{}' }, { body: '\uFEFF{}' }],
-    ['different', base64([0xfe]), base64([0xff])],
+    ['different', inBase64([0xfe]), inBase64([0xff])],
     ['different', { via: 'REST API', path: '/refunds/1' }, { via: 'REST API', path: '/refunds/2' }],
   ])('is the %s for %j and %j', async (verdict, one, other) => {
     const op = operation();

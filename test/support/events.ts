@@ -45,7 +45,57 @@ export const FRONT_ENDS = {
     multiValueHeaders: lists(lowerCased(headers)),
     requestContext: { elb },
   }),
+  'VPC Lattice 1': ({ method, path, headers }) => ({
+    method,
+    raw_path: path,
+    headers: lowerCased(headers),
+    query_string_parameters: {},
+    is_base64_encoded: false,
+  }),
+  'VPC Lattice 2': ({ method, path, headers }) => ({
+    version: '2.0',
+    method,
+    path,
+    headers: lists(lowerCased(headers)),
+    requestId: 'gateway-id',
+    requestContext: { serviceArn: 'arn:aws:vpc-lattice:eu-west-1:000000000000:service/svc-1', identity: {} },
+  }),
 };
+
+/** The options of `event` that deliver these bytes in base64. */
+export function inBase64(bytes, via = 'HTTP API 2.0') {
+  const flag = via === 'VPC Lattice 1' ? 'is_base64_encoded' : 'isBase64Encoded';
+  return { via, body: Buffer.from(bytes).toString('base64'), [flag]: true };
+}
+
+/** The options of `event` that deliver this query string. */
+export function withQuery(raw, via = 'HTTP API 2.0') {
+  const sent = raw
+    .split('&')
+    .filter(Boolean)
+    .map((pair) => /^([^=]*)=?(.*)$/.exec(pair).slice(1));
+  const pairs = via.startsWith('ALB') ? sent : [...new URLSearchParams(raw)];
+  const valuesOf = (name) => pairs.filter(([other]) => other === name).map(([, value]) => value);
+  const fields = (pick) => Object.fromEntries(pairs.map(([name]) => [name, pick(valuesOf(name))]));
+  const [all, last] = [fields((values) => values), fields((values) => values.at(-1))];
+  const path = raw ? `/refunds?${raw}` : '/refunds';
+  const version2 = { rawQueryString: raw, queryStringParameters: fields((values) => values.join(',')) };
+  const version1 = {
+    queryStringParameters: raw ? last : null,
+    multiValueQueryStringParameters: raw ? all : null,
+  };
+  const shapes = {
+    'HTTP API 2.0': version2,
+    'HTTP API 1.0': version1,
+    'REST API': version1,
+    'Function URL': version2,
+    ALB: { queryStringParameters: last },
+    'ALB multi-value': { multiValueQueryStringParameters: all },
+    'VPC Lattice 1': { path, query_string_parameters: last },
+    'VPC Lattice 2': { path, queryStringParameters: all },
+  };
+  return { via, ...shapes[via] };
+}
 
 export function event(key, options = {}) {
   const {

@@ -1,20 +1,72 @@
-// What makes two requests under one key the same request.
+// What makes two requests under one key the same request. Both hashes are stored in records: a change to the
+// input of either would turn retries across a deploy into 409s.
+import { isUtf8 } from 'node:buffer';
 import { hash } from 'node:crypto';
 import { types } from 'node:util';
 import type { Fingerprints } from '../store/entry.ts';
-import type { GatewayEvent, HttpRequest } from './request.ts';
+import { canonicalJson } from './json.ts';
+import { boundaryOf, formDigest } from './multipart.ts';
+import { canonicalQuery } from './query.ts';
+import { type GatewayEvent, type HttpRequest, headerOf } from './request.ts';
 
-function rawBodyOf(event: unknown): string | Uint8Array {
-  const { body, isBase64Encoded } = event as GatewayEvent;
+/** The `fingerprint` option, with its default filled in. */
+export type FingerprintOption =
+  | ((event: never, context: never) => unknown)
+  | { query?: boolean | undefined; body?: 'bytes' | 'json' | 'none' | undefined };
+
+/** How a body was read, and the hash of that reading. The kind keeps one reading from passing for another. */
+type Reading = [kind: 'none'] | [kind: 'form' | 'json' | 'bytes' | 'utf16', digest: string];
+
+const sha256 = (input: string | Uint8Array): string => hash('sha256', input, 'base64url');
+
+export async function fingerprintsOf(
+  option: FingerprintOption,
+  request: HttpRequest,
+  anyEvent: unknown,
+  context: object,
+): Promise<Fingerprints> {
+  if (typeof option === 'function') {
+    return { fingerprint: fingerprintOf(request, await option(anyEvent as never, context as never)) };
+  }
+  const event = anyEvent as GatewayEvent;
+  const { query = false, body: mode = 'bytes' } = option;
+  const body = mode === 'none' && typeof event.body !== 'string' ? '' : rawBodyOf(event);
+  const fingerprint = fingerprintOf(request, body);
+  const boundary = boundaryOf(headerOf(event, 'content-type'));
+  const isDefault = mode === 'bytes' && !query;
+  if (isDefault && boundary === undefined) return { fingerprint };
+
+  const reading = readingOf(body, mode, boundary) ?? ['bytes', fingerprint];
+  if (isDefault && reading[0] !== 'form') return { fingerprint };
+  // Even with no query and a plain body: a request that lacked it would be compared without the query.
+  const input = [request.method, request.path, query ? canonicalQuery(event) : null, ...reading];
+  return { fingerprint, canonical: sha256(JSON.stringify(input)) };
+}
+
+/** Gives `undefined` for a body that is compared by its bytes. */
+function readingOf(body: string | Buffer, mode: string, boundary: string | undefined): Reading | undefined {
+  if (mode === 'none') return ['none'];
+  const isText = typeof body === 'string';
+  // Such text has no bytes of its own: UTF-8 turns every lone surrogate into U+FFFD.
+  if (isText && !body.isWellFormed()) return ['utf16', sha256(Buffer.from(body, 'utf16le'))];
+  if (boundary !== undefined) {
+    const digest = formDigest(isText ? Buffer.from(body) : body, boundary);
+    return digest === undefined ? undefined : ['form', digest];
+  }
+  const json = mode === 'json' && (isText || isUtf8(body)) ? canonicalJson(body.toString()) : undefined;
+  return json === undefined ? undefined : ['json', sha256(json)];
+}
+
+function rawBodyOf({ body, isBase64Encoded, is_base64_encoded }: GatewayEvent): string | Buffer {
   if (body === undefined || body === null) return '';
-  if (typeof body === 'string') return isBase64Encoded ? Buffer.from(body, 'base64') : body;
+  if (typeof body === 'string')
+    return isBase64Encoded || is_base64_encoded ? Buffer.from(body, 'base64') : body;
   throw new TypeError(
     'middy-idempotency-key needs the raw request body, but a parser has replaced it. Order the middleware so ' +
       'that this one runs before the parser: wrap(middy(handler).use(parser())), or .use(idempotency()) first.',
   );
 }
 
-/** Stored in every record: a change here would turn retries across a deploy into 409s. */
 function fingerprintOf({ method, path }: HttpRequest, content: unknown): string {
   if (typeof content !== 'string' && !types.isUint8Array(content)) {
     throw new TypeError(
@@ -23,22 +75,5 @@ function fingerprintOf({ method, path }: HttpRequest, content: unknown): string 
   }
   // The JSON array shows where it ends, so no part of the path can pass for the body.
   const head = JSON.stringify([method, path]);
-  const input = typeof content === 'string' ? head + content : Buffer.concat([Buffer.from(head), content]);
-  return hash('sha256', input, 'base64url');
-}
-
-/** The `fingerprint` option, with its default filled in. */
-export type FingerprintOption =
-  | ((event: never, context: never) => unknown)
-  | { query?: boolean | undefined; body?: 'bytes' | 'json' | 'none' | undefined };
-
-export async function fingerprintsOf(
-  option: FingerprintOption,
-  request: HttpRequest,
-  event: unknown,
-  context: object,
-): Promise<Fingerprints> {
-  const content =
-    typeof option === 'function' ? await option(event as never, context as never) : rawBodyOf(event);
-  return { fingerprint: fingerprintOf(request, content) };
+  return sha256(typeof content === 'string' ? head + content : Buffer.concat([Buffer.from(head), content]));
 }
