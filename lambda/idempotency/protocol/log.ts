@@ -21,7 +21,9 @@ export function log(level: 'warn' | 'error', message: string, fields: LogFields,
     step,
     cause: describe(cause),
   };
-  console[level](JSON.stringify(line));
+  // Lambda's JSON format makes fields of an object, but its text format would spread one over several lines.
+  const wantsObject = process.env.AWS_LAMBDA_LOG_FORMAT?.toUpperCase() === 'JSON';
+  console[level](wantsObject ? line : JSON.stringify(line));
 }
 
 function describe(cause: unknown): string | undefined {

@@ -8,27 +8,53 @@ const KIND_METRICS = {
   refused: 'Refused',
 } as const;
 
-export type MetricName = (typeof KIND_METRICS)[Outcome['kind']] | 'TookOver' | 'StoreUnavailable';
+const FAULT_METRICS = ['TookOver', 'Unrecorded', 'StoreUnavailable', 'OutcomeUnknown'] as const;
+
+export type FaultMetric = (typeof FAULT_METRICS)[number];
+export type MetricName = (typeof KIND_METRICS)[Outcome['kind']] | FaultMetric;
 
 /**
  * An `onOutcome` that counts outcomes in CloudWatch, by writing Embedded Metric Format lines to the log.
  * The metrics have no dimensions, so their cost does not grow with the number of orgs.
  */
 export function logMetrics(namespace: string): (outcome: Outcome) => void {
-  if (typeof namespace !== 'string' || !/^[ -~]{1,255}$/.test(namespace) || namespace.trim() === '') {
-    throw new TypeError('logMetrics takes a CloudWatch namespace: 1 to 255 printable ASCII characters.');
-  }
-  return ({ kind, org, code, tookOver }) => {
-    const names: MetricName[] = [KIND_METRICS[kind]];
-    if (tookOver) names.push('TookOver');
-    if (code === 'idempotency_store_unavailable') names.push('StoreUnavailable');
+  checkNamespace('logMetrics', namespace);
+  return (outcome) => {
+    const { kind, code, org, name } = outcome;
+    const names = metricsOf(outcome);
     const Metrics = names.map((Name) => ({ Name, Unit: 'Count' }));
     const _aws = {
       Timestamp: Date.now(),
       CloudWatchMetrics: [{ Namespace: namespace, Dimensions: [[]], Metrics }],
     };
-    const counts = Object.fromEntries(names.map((name) => [name, 1]));
+    const counts = Object.fromEntries(names.map((metric) => [metric, 1]));
+    const line = { _aws, ...counts, kind, code, org, name, ...levelOf(names, _aws.Timestamp) };
     // Not console.log, which Lambda wraps in its own format. CloudWatch needs the object at the top level.
-    process.stdout.write(`${JSON.stringify({ _aws, ...counts, kind, code, org })}\n`);
+    process.stdout.write(`${JSON.stringify(line)}\n`);
   };
+}
+
+export function checkNamespace(taker: string, namespace: unknown): void {
+  if (typeof namespace !== 'string' || !/^[ -~]{1,255}$/.test(namespace) || namespace.trim() === '') {
+    throw new TypeError(`${taker} takes a CloudWatch namespace: 1 to 255 printable ASCII characters.`);
+  }
+}
+
+function metricsOf({ kind, code, tookOver, stepUnknown }: Outcome): MetricName[] {
+  const names: MetricName[] = [KIND_METRICS[kind]];
+  if (tookOver) names.push('TookOver');
+  if (code === 'idempotency_store_unavailable') names.push('StoreUnavailable');
+  if ((code as string) === 'idempotency_outcome_unknown' || stepUnknown) names.push('OutcomeUnknown');
+  return names;
+}
+
+/**
+ * Lambda drops a line below the function's log level, and takes one for INFO unless it has both a level and a
+ * timestamp. A fault's line gets a level that passes, or its alarm would stay green.
+ */
+function levelOf(names: MetricName[], nowMs: number): { level: string; timestamp: string } | undefined {
+  if (!FAULT_METRICS.some((fault) => names.includes(fault))) return undefined;
+  const least = process.env.AWS_LAMBDA_LOG_LEVEL?.toUpperCase();
+  const level = least === 'ERROR' || least === 'FATAL' ? least : 'WARN';
+  return { level, timestamp: new Date(nowMs).toISOString() };
 }
