@@ -1,4 +1,4 @@
-import { CfnOutput, Duration, RemovalPolicy, Stack, type StackProps, Validations } from 'aws-cdk-lib';
+import { CfnOutput, Duration, Fn, RemovalPolicy, Stack, type StackProps, Validations } from 'aws-cdk-lib';
 import { AccessLogFormat } from 'aws-cdk-lib/aws-apigateway';
 import { CorsHttpMethod, HttpApi, HttpMethod, LogGroupLogDestination } from 'aws-cdk-lib/aws-apigatewayv2';
 import { HttpLambdaAuthorizer, HttpLambdaResponseType } from 'aws-cdk-lib/aws-apigatewayv2-authorizers';
@@ -11,8 +11,7 @@ import type { Construct } from 'constructs';
 import { ROUTES } from '../lambda/api/routes.ts';
 import { AGENTS_TABLE, API_KEYS_TABLE, type TableSpec } from '../lambda/api/tables.ts';
 import { ApiFunction } from './api-function.ts';
-import { IdempotencyTable } from './idempotency-table.ts';
-import { Monitoring } from './monitoring.ts';
+import { IdempotencyMonitoring, IdempotencyTable } from './index.ts';
 
 export interface AgentsStackProps extends StackProps {
   /** Delete the tables and logs with the stack. @default false */
@@ -65,7 +64,7 @@ export class AgentsStack extends Stack {
         integration: new HttpLambdaIntegration(name, fn),
       });
     }
-    new Monitoring(this, 'Monitoring', { namespace });
+    new IdempotencyMonitoring(this, 'Monitoring', { namespace });
 
     new CfnOutput(this, 'ApiUrl', { value: api.apiEndpoint });
     new CfnOutput(this, 'ApiKeysTableArn', { value: apiKeys.tableArn });
@@ -100,11 +99,15 @@ export class AgentsStack extends Stack {
         allowOrigins: ['*'],
         allowMethods: [...new Set(ROUTES.map(({ method }) => CorsHttpMethod[method]))],
         allowHeaders: ['Authorization', 'Content-Type', 'Idempotency-Key'],
-        exposeHeaders: ['Idempotent-Replayed', 'Retry-After', 'Location'],
+        exposeHeaders: ['Idempotent-Replayed', 'Retry-After', 'X-Should-Retry', 'Location'],
         maxAge: Duration.hours(1),
       },
     });
+    // Groups under /aws/vendedlogs/ share one entry in the account's log resource policy, which has a size limit.
+    // The stack's UUID keeps the name clear of a group that an earlier stack of this name left behind.
+    const stackUuid = Fn.select(2, Fn.split('/', this.stackId));
     const logs = new LogGroup(this, 'AccessLogs', {
+      logGroupName: `/aws/vendedlogs/${this.stackName}/access-${stackUuid}`,
       retention: RetentionDays.ONE_MONTH,
       removalPolicy: this.dataPolicy,
     });

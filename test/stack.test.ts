@@ -5,7 +5,7 @@ import { deploy } from './support/deployment.ts';
 import { captureLogs, until } from './support/harness.ts';
 import { errorReply } from './support/proxy.ts';
 import { run, succeed } from './support/run.ts';
-import { idOf, synthesize } from './support/template.ts';
+import { findingsOf, idOf, synthesize } from './support/template.ts';
 
 captureLogs();
 
@@ -46,7 +46,7 @@ describe('the template', () => {
     );
     expect(stack.ofType('ApiGatewayV2::Api')[0].CorsConfiguration).toMatchObject({
       AllowHeaders: expect.arrayContaining(['Authorization', 'Idempotency-Key']),
-      ExposeHeaders: expect.arrayContaining(['Idempotent-Replayed', 'Retry-After']),
+      ExposeHeaders: expect.arrayContaining(['Idempotent-Replayed', 'Retry-After', 'X-Should-Retry']),
     });
     expect(stack.ofType('ApiGatewayV2::Stage')).toMatchObject([
       {
@@ -54,6 +54,24 @@ describe('the template', () => {
         DefaultRouteSettings: { ThrottlingRateLimit: 100 },
       },
     ]);
+  });
+
+  test('keeps access logs under the vended prefix, with a name that a later stack of the same name cannot have', () => {
+    const [{ AccessLogSettings }] = stack.ofType('ApiGatewayV2::Stage');
+    const group = stack
+      .ofType('Logs::LogGroup')
+      .find(({ id }) => id === idOf(AccessLogSettings.DestinationArn));
+    expect(group.LogGroupName['Fn::Join'][1]).toEqual([
+      '/aws/vendedlogs/AgentsApi/access-',
+      { 'Fn::Select': [2, { 'Fn::Split': ['/', { Ref: 'AWS::StackId' }] }] },
+    ]);
+    expect(group).toMatchObject({ RetentionInDays: 30, resource: { UpdateReplacePolicy: 'Retain' } });
+  });
+
+  test("passes CloudFormation's offline validation", () => {
+    // W3005 is for a DependsOn that is not needed, which the CDK gives every function.
+    const findings = findingsOf(JSON.stringify(stack.template));
+    expect(findings.filter((finding) => !finding.startsWith('W3005'))).toEqual([]);
   });
 
   test('has no wildcard, Scan, managed policy or local API key, and keeps its data', () => {
@@ -108,7 +126,7 @@ describe('the bundles, under the roles and environments of the template', () => 
 
     const [{ Namespace }] = JSON.parse(deployment.output.split('\n')[0])._aws.CloudWatchMetrics;
     expect(stack.ofType('CloudWatch::Alarm')).toMatchObject(
-      ['TookOver', 'Unrecorded', 'StoreUnavailable'].map((MetricName) => ({
+      ['TookOver', 'Unrecorded', 'StoreUnavailable', 'OutcomeUnknown'].map((MetricName) => ({
         Namespace,
         MetricName,
         Threshold: 1,

@@ -1,5 +1,6 @@
 // Synthesizes the sample's stack with the real CLI, and reads the template.
 import { mkdtempSync, readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { run } from './run.ts';
@@ -40,6 +41,21 @@ export async function synthesize(...flags) {
         [Action].flat().flatMap((action) => [Resource].flat().map((on) => `${action} on ${idOf(on)}`)),
       );
   return { folder, output, template, ofType, grantsOf };
+}
+
+/** The errors and warnings of the offline validator that comes inside aws-cdk-lib. It takes YAML or JSON. */
+export function findingsOf(text) {
+  const fromCdk = createRequire(createRequire(import.meta.url).resolve('aws-cdk-lib'));
+  const { RegoEngine, TemplateContent } = fromCdk('@aws/cloudformation-validate');
+  const engine = new RegoEngine();
+  try {
+    return engine
+      .validateTemplate(new TemplateContent(text))
+      .diagnostics.filter(({ severity }) => !['INFO', 'DEBUG'].includes(severity))
+      .map(({ ruleId, message }) => `${ruleId}: ${message}`);
+  } finally {
+    engine.free();
+  }
 }
 
 /** The logical ID that a value refers to. */
