@@ -1,6 +1,44 @@
-// Compiles the package into an empty dist/, so that a deleted source file cannot linger in a tarball.
+// Compiles the package to ES modules in dist/, and makes a CommonJS copy of them in dist/cjs/.
 import { spawnSync } from 'node:child_process';
-import { rmSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { transformSync } from 'esbuild';
 
+// From empty, so that a deleted source file cannot linger in a tarball.
 rmSync('dist', { recursive: true, force: true });
-process.exit(spawnSync('tsc -p tsconfig.build.json', { stdio: 'inherit', shell: true }).status ?? 1);
+const { status } = spawnSync('tsc -p tsconfig.build.json', { stdio: 'inherit', shell: true });
+if (status !== 0) process.exit(status ?? 1);
+
+for (const file of readdirSync('dist', { recursive: true })) {
+  if (file.endsWith('.d.ts')) {
+    // tsc leaves ".ts" in these imports. TypeScript 4 cannot follow them, and would make every type `any`.
+    const types = read(file).replace(/((?:from |import\()['"]\.[^'"]*)\.ts(?=['"])/g, '$1.js');
+    write(file, types);
+    write(join('cjs', file), types);
+  } else if (file.endsWith('.js') && dirname(file).split(/[\\/]/)[0] !== 'bin') {
+    write(join('cjs', file), toCommonJs(file));
+  }
+}
+write('cjs/package.json', '{ "type": "commonjs", "sideEffects": false }\n');
+
+function toCommonJs(file) {
+  return transformSync(read(file), {
+    sourcefile: file,
+    format: 'cjs',
+    platform: 'node',
+    // Its one use is as createRequire's argument, which may be a path too.
+    define: { 'import.meta.url': '__filename' },
+    logOverride: { 'empty-import-meta': 'error' },
+    // Jest runs import() only behind a flag, so it becomes require().
+    supported: { 'dynamic-import': false },
+  }).code;
+}
+
+function read(file) {
+  return readFileSync(join('dist', file), 'utf8');
+}
+
+function write(file, text) {
+  mkdirSync(dirname(join('dist', file)), { recursive: true });
+  writeFileSync(join('dist', file), text);
+}
