@@ -1,9 +1,24 @@
-export default {
+import { ENGINES } from './test/support/global-engines.js';
+
+export const shared = {
   roots: ['<rootDir>/test'],
-  // These install from the registry, so they have a command of their own: npm run test:package.
-  testPathIgnorePatterns: ['/test/package/'],
   extensionsToTreatAsEsm: ['.ts'],
   transform: { '\\.ts$': ['@swc/jest', { jsc: { target: 'es2023' } }] },
+};
+
+const [first, second] = ENGINES;
+
+export default {
+  projects: [
+    // The package's tests install from the registry, so they have a command of their own: npm run test:package.
+    { ...shared, displayName: first, testPathIgnorePatterns: ['/test/package/'] },
+    second && {
+      ...shared,
+      displayName: second,
+      testMatch: ['<rootDir>/test/store/**/*.test.ts', '<rootDir>/test/handler/commit*.test.ts'],
+      setupFiles: ['<rootDir>/test/support/global-second-engine.js'],
+    },
+  ].filter(Boolean),
   globalSetup: './test/support/global-setup.js',
   globalTeardown: './test/support/global-teardown.js',
   testTimeout: 60_000,

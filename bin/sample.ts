@@ -1,4 +1,4 @@
-// The sample API on this machine: its real handlers and authorizer, over DynamoDB Local.
+// The sample API on this machine: its real handlers and authorizer, over a local database.
 import { DynamoDBDocumentClient } from '@aws-sdk/lib-dynamodb';
 import { saveApiKey } from '../lambda/api/api-keys.ts';
 import { handlerUrl, ROUTES } from '../lambda/api/routes.ts';
@@ -10,7 +10,7 @@ import { type LocalGateway, type ServeOptions, serve, startDynamoDB } from '../l
 export const LOCAL_API_KEYS = { 'local-acme': 'acme', 'local-globex': 'globex' };
 
 export interface SampleOptions extends Pick<ServeOptions, 'port' | 'timeoutMs' | 'log'> {
-  /** A DynamoDB Local that is already running. */
+  /** A local database that is already running. */
   endpoint?: string | undefined;
   /** Keeps the tables apart from those of another copy in the same database. */
   tablePrefix?: string;

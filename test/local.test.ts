@@ -6,6 +6,7 @@ import { describe, expect, test } from '@jest/globals';
 import { serve, startDynamoDB } from '../local/index.ts';
 import { listen } from '../local/listen.ts';
 import { AGENT, caller } from './support/api.ts';
+import { ENGINES } from './support/global-engines.js';
 import { captureLogs, ENDPOINT, until } from './support/harness.ts';
 import { ROOT, run, succeed } from './support/run.ts';
 
@@ -23,8 +24,13 @@ describe('npm start', () => {
   const [, script] = scripts.start.split(' ');
   const start = (env) => run(process.execPath, [script], { env: { PORT: '0', ...env } });
 
-  test.each(['SIGINT', 'SIGKILL'])('serves the API, and leaves no process after %s', async (signal) => {
-    const env = { PATH: process.env.PATH, PORT: '0' };
+  // Java runs under a supervisor, which makes a third process.
+  const MACHINES = { 'dynamodb-local': [process.env.PATH, 3], dynalite: ['', 2] };
+  const cases = ENGINES.flatMap((engine) => ['SIGINT', 'SIGKILL'].map((signal) => [engine, signal]));
+
+  test.each(cases)('serves the API on %s, and leaves no process after %s', async (engine, signal) => {
+    const [PATH, processes] = MACHINES[engine];
+    const env = { PATH, PORT: '0' };
     const child = spawn(process.execPath, [script], { cwd: ROOT, env, detached: true });
     const living = async () =>
       (await succeed('ps', ['-A', '-o', 'pgid=,stat=']))
@@ -32,8 +38,11 @@ describe('npm start', () => {
         .filter((row) => new RegExp(`^ *${child.pid} +[^Z ]`).test(row));
     try {
       const [url] = /http:\/\/127\.0\.0\.1:\d+/.exec(await once(child.stdout, 'data'));
-      expect((await caller(url, 'local-acme')('POST', '', AGENT, 'k')).status).toBe(201);
-      expect(await living()).toHaveLength(3);
+      const call = caller(url, 'local-acme');
+      const first = await call('POST', '', AGENT, 'k');
+      expect(await call('POST', '', AGENT, 'k')).toEqual({ ...first, status: 201, replayed: true });
+      expect((await call('GET')).body.data).toHaveLength(1);
+      expect(await living()).toHaveLength(processes);
     } finally {
       child.kill(signal);
     }
@@ -45,7 +54,6 @@ describe('npm start', () => {
       status: 1,
       output: expect.stringMatching(new RegExp(`^[^\n]*${text}[^\n]*\n$`)),
     });
-    expect(await start({ PATH: '' })).toMatchObject(sentence('needs Java 17'));
     expect(await start({ PORT: 'http' })).toMatchObject(sentence('PORT must be'));
     expect(await start({ DYNAMODB_ENDPOINT: 'localhost:8000' })).toMatchObject(sentence('must be a URL'));
     expect(await start({ DYNAMODB_ENDPOINT: `http://127.0.0.1:${await freePort()}` })).toMatchObject(
@@ -79,6 +87,32 @@ test('startDynamoDB points the environment at the database until it is stopped',
   await Promise.all([database.stop(), untouched.stop()]);
   expect({ ...process.env }).toEqual(before);
   delete process.env.AWS_PROFILE;
+});
+
+describe("startDynamoDB's engine", () => {
+  const withoutJava = (options) =>
+    run(
+      process.execPath,
+      [
+        '-e',
+        `import('./local/index.ts').then((local) => local.startDynamoDB(${options})).then((it) => it.stop(console.log(it.engine)))`,
+      ],
+      { env: { PATH: '' } },
+    );
+
+  test('is dynalite where there is no Java, unless DynamoDB Local is asked for', async () => {
+    expect(await withoutJava('')).toMatchObject({ status: 0, output: 'dynalite\n' });
+    expect((await withoutJava("{ engine: 'dynamodb-local' }")).stderr).toContain('needs Java 17');
+  });
+
+  test.each([
+    [{ engine: 'constructor' }, 'must be "dynamodb-local" or "dynalite"'],
+    [{ engine: 'dynalite', endpoint: ENDPOINT }, 'not both'],
+    [{ engine: 'dynalite', port: 1.5 }, 'must be a whole number'],
+    [{ engine: 'dynalite', port: Number(new URL(ENDPOINT).port) }, 'is in use'],
+  ])('turns bad options away (%#)', async (options, message) => {
+    await expect(startDynamoDB(options)).rejects.toThrow(message);
+  });
 });
 
 describe('serve', () => {

@@ -1,7 +1,3 @@
-import base from '../../jest.config.js';
+import { shared } from '../../jest.config.js';
 
-export default {
-  extensionsToTreatAsEsm: base.extensionsToTreatAsEsm,
-  transform: base.transform,
-  testTimeout: 900_000,
-};
+export default { ...shared, roots: ['<rootDir>'], testTimeout: 900_000 };

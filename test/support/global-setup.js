@@ -1,8 +1,12 @@
 import { startDynamoDB } from '../../local/index.ts';
+import { ENGINES } from './global-engines.js';
 
-// It also points the environment at the database, and every test and child process inherits that.
+// It also points the environment at the first database, and every test and child process inherits that.
 export default async function setup() {
   process.env.AWS_EC2_METADATA_DISABLED = 'true';
   process.env.CDK_DISABLE_CLI_TELEMETRY = 'true';
-  globalThis.database = await startDynamoDB();
+  globalThis.databases = await Promise.all(
+    ENGINES.map((engine, index) => startDynamoDB({ engine, setEnvironment: index === 0 })),
+  );
+  process.env.SECOND_ENGINE_ENDPOINT = globalThis.databases[1]?.endpoint ?? '';
 }
