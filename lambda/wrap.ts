@@ -1,9 +1,16 @@
-import type { LambdaContext } from './idempotency/handler/invocation.ts';
-import { idempotency, type MiddyRequest } from './idempotency/http/middleware.ts';
-import type { IdempotencyOptions, Unspecified } from './idempotency/http/options.ts';
+import type { LambdaContext } from './idempotency/handler/context.ts';
+import { mistake, type Unspecified } from './idempotency/handler/options.ts';
+import { firstCompletion } from './idempotency/http/completion.ts';
+import { createGate } from './idempotency/http/gate.ts';
+import { isEarlyTimeout } from './idempotency/http/middleware.ts';
+import { holders } from './idempotency/http/nesting.ts';
+import type { IdempotencyOptions } from './idempotency/http/options.ts';
 
 export { commit } from './idempotency/handler/commit.ts';
 export { downstreamKey } from './idempotency/handler/downstream-key.ts';
+export { IdempotencyError } from './idempotency/handler/idempotency-error.ts';
+export { type OnceOptions, once } from './idempotency/handler/once.ts';
+export { type StepOptions, step } from './idempotency/handler/step.ts';
 export { type IdempotencyMiddleware, idempotency } from './idempotency/http/middleware.ts';
 export type { IdempotencyOptions } from './idempotency/http/options.ts';
 export type { Refusal } from './idempotency/http/refusals.ts';
@@ -11,37 +18,40 @@ export { logMetrics } from './idempotency/protocol/metrics.ts';
 export type { Outcome, RefusalCode } from './idempotency/protocol/outcome.ts';
 export type { CommitWrite } from './idempotency/store/transaction.ts';
 
+/** `NoInfer`, which TypeScript has only from 5.4. */
+type Given<T> = [T][T extends unknown ? 0 : never];
+
+const NO_STREAMS = 'wrap cannot take a streaming handler: its response cannot be stored or replaced.';
+
 /**
- * Makes an async Lambda HTTP handler safe to retry: a POST or PATCH with an `Idempotency-Key` header runs
- * once, and every repeat gets the same response.
+ * Makes a Lambda HTTP handler safe to retry: a POST or PATCH with an `Idempotency-Key` header runs once,
+ * and every repeat gets the same response.
  */
 export function wrap<TEvent = Unspecified, TResult = unknown, TContext = LambdaContext>(
   // biome-ignore lint/suspicious/noConfusingVoidType: the Handler types of @types/aws-lambda return it.
   handler: (event: TEvent, context: TContext, ...rest: Unspecified[]) => Promise<TResult> | TResult | void,
-  options?: IdempotencyOptions<TEvent, NoInfer<TResult>>,
+  options?: IdempotencyOptions<TEvent, Given<TResult>>,
 ): (event: TEvent, context?: TContext, ...rest: unknown[]) => Promise<TResult> {
   if (typeof handler !== 'function')
     throw new TypeError('wrap takes the handler first: wrap(handler, options).');
-  if (Symbol.for('aws.lambda.runtime.handler.streaming') in handler) {
-    throw new TypeError('wrap cannot take a streaming handler: its response cannot be stored or replaced.');
-  }
-  const { before, after, onError } = idempotency<unknown>(options);
+  if (Symbol.for('aws.lambda.runtime.handler.streaming') in handler) throw mistake(NO_STREAMS);
+  const admit = createGate(options);
 
-  // With one middleware, Middy's engine comes down to these lines. Calling the hooks directly adds no early
-  // timeout and nothing to the cold start, and the handler gets the arguments that it would have got.
+  // It declares two parameters, because Node 24's runtime rejects a handler with three.
   return async (event, context, ...rest) => {
-    const request: MiddyRequest = { event, context: context ?? {} };
-    const early = await before(request);
-    if (early !== undefined) return early as TResult;
-    try {
-      request.response = await handler(event, request.context as TContext, ...rest);
-    } catch (error) {
-      request.error = error;
-      await onError(request);
-      if (request.response === undefined) throw error;
-      return request.response as TResult;
-    }
-    await after(request);
-    return request.response as TResult;
+    // Inside streamifyResponse, the response stream comes in the place of the context.
+    const { write, end } = Object(context);
+    if (typeof write === 'function' && typeof end === 'function') throw mistake(NO_STREAMS);
+    const pass = await admit(event, context ?? {});
+    if ('answer' in pass) return pass.answer as TResult;
+
+    let settled = false;
+    const call = () => firstCompletion(handler, [event, pass.context, ...rest], () => settled);
+    const own = await (pass.holder ? holders.run(pass.holder, call) : call());
+    const answer = await pass.close('error' in own ? { ...own, timedOut: isEarlyTimeout(own.error) } : own);
+    settled = true;
+    if (answer !== undefined) return answer as TResult;
+    if ('error' in own) throw own.error;
+    return own.response as TResult;
   };
 }

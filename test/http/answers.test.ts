@@ -129,7 +129,7 @@ describe.each(FORMS)('what the caller gets, through %s', (_, protect) => {
     const op = operation(protect);
     const response = await op.instance()({ org: null });
     expect(response.statusCode).toBe(403);
-    expect(response.headers).toEqual({ 'Content-Type': 'application/json' });
+    expect(response.headers).toEqual({ 'Content-Type': 'application/json', 'X-Should-Retry': 'false' });
     expect(JSON.parse(response.body)).toEqual({
       error: {
         code: 'idempotency_org_missing',

@@ -24,8 +24,10 @@ afterEach(() => {
   process.env.IDEMPOTENCY_TABLE_NAME = TABLE;
 });
 
-test('the main entry exports five functions', () => {
-  expect(Object.keys(main).sort()).toEqual(['commit', 'downstreamKey', 'idempotency', 'logMetrics', 'wrap']);
+test('the main entry exports these and no more', () => {
+  expect(Object.keys(main).sort().join(' ')).toBe(
+    'IdempotencyError commit downstreamKey idempotency logMetrics once step wrap',
+  );
 });
 
 test.each([

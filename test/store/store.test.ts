@@ -19,7 +19,10 @@ const claim = (pk, ownerToken) => ({
   expiresAt: 100,
   ownerToken,
   leaseEndsAtMs: 50_000,
+  atMostOnce: false,
 });
+const guarded = (pk, ownerToken) => ({ ...claim(pk, ownerToken), atMostOnce: true });
+const form = (pk, ownerToken) => ({ ...claim(pk, ownerToken), canonical: MINE });
 const record = (pk, recordId) => ({
   state: 'finished',
   pk,
@@ -28,7 +31,14 @@ const record = (pk, recordId) => ({
   recordId,
   response: { encoding: 'json', value: '1' },
 });
-const free = (nowMs, fingerprint = MINE) => ({ requires: 'free', nowMs, fingerprint });
+const free = (nowMs, fingerprint = MINE, canonical) => ({
+  requires: 'free',
+  nowMs,
+  request: { fingerprint, canonical },
+});
+const absent = { requires: 'absent' };
+const abandoned = (ownerToken) => ({ requires: 'abandoned', ownerToken, leaseEndsAtMs: 50_000 });
+const expired = (expiresAt) => ({ requires: 'expired', expiresAt });
 const held = (ownerToken) => ({ requires: 'claim', ownerToken });
 
 describe.each([
@@ -55,11 +65,27 @@ describe.each([
     ['a record', record, free(99_999), false],
     ['a record, to the owner that wrote it', record, held('first'), false],
     ['an expired record', record, free(100_000, OTHER), true],
+    ['an abandoned form, to other bytes of the same form', form, free(50_000, OTHER, MINE), true],
+    ['an abandoned form, to the same bytes with another meaning', form, free(50_000, MINE, OTHER), false],
+    ['an abandoned claim with one hash, to the same bytes with two', claim, free(50_000, MINE, OTHER), true],
+    ['an atMostOnce claim after its lease', guarded, free(99_999), false],
+    ['an atMostOnce claim, to its owner', guarded, held('first'), true],
+    ['absent, to a claim', undefined, absent, true],
+    ['a record, to a claim', record, absent, false],
+    ['the claim that was seen, to a takeover', claim, abandoned('first'), true],
+    ["its successor's claim, to a takeover", claim, abandoned('second'), false],
+    ['a claim that was sealed since, to a takeover', guarded, abandoned('first'), false],
+    ['a claim that was recorded since, to a takeover', record, abandoned('first'), false],
+    ['the expired item that was seen', record, expired(100), true],
+    ['an item that has replaced the expired one', record, expired(99), false],
   ];
 
   test.each(GUARDS)('put: %s', async (_, make, guard, written) => {
     const { pk, entry, now } = await keyWith(make);
-    expect(await put(table, claim(pk, 'next'), guard, WITHIN_MS)).toEqual({ written, found: entry });
+    expect(await put(table, claim(pk, 'next'), guard, WITHIN_MS)).toEqual({
+      written,
+      found: written ? undefined : entry,
+    });
     expect(await now()).toEqual(written ? claim(pk, 'next') : entry);
   });
 
@@ -113,10 +139,10 @@ describe.each([
     ["another's claim", claim, 'second', false],
     ['a record', record, 'first', false],
     ['nothing', undefined, 'first', true],
-  ])('release: %s', async (_, make, ownerToken, absent) => {
+  ])('release: %s', async (_, make, ownerToken, gone) => {
     const { pk, entry, now } = await keyWith(make);
-    await release(table, claim(pk, ownerToken), WITHIN_MS);
-    expect(await now()).toEqual(absent ? undefined : entry);
+    await release(table, pk, ownerToken, WITHIN_MS);
+    expect(await now()).toEqual(gone ? undefined : entry);
   });
 
   test('pieces come back whole', async () => {

@@ -31,6 +31,7 @@ export const refusalOf = (response) => [response.statusCode, JSON.parse(response
 export const IN_PROGRESS = [429, 'idempotency_request_in_progress'];
 export const REUSED = [409, 'idempotency_key_reused'];
 export const GONE = [410, 'idempotency_response_unavailable'];
+export const UNKNOWN = [410, 'idempotency_outcome_unknown'];
 export const UNAVAILABLE = [503, 'idempotency_store_unavailable'];
 
 /**
@@ -74,16 +75,18 @@ export function operation(protect = wrap) {
     },
     item: () => getItem(op.pk),
     state: () => op.item().then((item) => item && (item.ownerToken ? 'running' : 'finished')),
-    /** Ages the stored item, as if this much time had passed. */
-    async age(ms) {
-      const item = await op.item();
-      item.expiresAt.N = String(Number(item.expiresAt.N) - Math.ceil(ms / 1000));
-      if (item.leaseEndsAtMs) item.leaseEndsAtMs.N = String(Number(item.leaseEndsAtMs.N) - ms);
-      await putItem(item);
-    },
+    age: (ms) => age(op.pk, ms),
     endLease: () => op.age(40_000),
   };
   return op;
+}
+
+/** Ages a stored item, as if this much time had passed. */
+export async function age(pk, ms) {
+  const item = await getItem(pk);
+  item.expiresAt.N = String(Number(item.expiresAt.N) - Math.ceil(ms / 1000));
+  for (const time of [item.leaseEndsAtMs, item.unknownAtMs]) if (time) time.N = String(Number(time.N) - ms);
+  await putItem(item);
 }
 
 export async function getItem(pk) {

@@ -7,7 +7,11 @@ import { ENDPOINT, newClient } from './harness.ts';
 function stepOf(action, input) {
   const isPiece = (input.Item ?? input.Key)?.pk?.S.startsWith('piece:');
   if (action === 'GetItem') return isPiece ? 'piece read' : 'poll';
-  if (action === 'PutItem') return isPiece ? 'piece' : input.Item.ownerToken ? 'claim' : 'record';
+  if (action === 'PutItem') {
+    if (!input.Item.ownerToken) return isPiece ? 'piece' : 'record';
+    if (input.Item.unknownAtMs?.N === '0') return 'seal';
+    return input.ExpressionAttributeValues ? 'takeover' : 'claim';
+  }
   return { DeleteItem: 'release', TransactWriteItems: 'commit' }[action] ?? action;
 }
 
@@ -34,6 +38,8 @@ export const FAULTS = {
   'a double delivery': async (call) => (await call.deliver()) && call.deliver(),
   'a hang': () => new Promise(() => {}),
   'a throttle': (call) => busy(call, 'ThrottlingException', 'ThrottlingError'),
+  'an expired signature': () =>
+    errorReply(400, 'InvalidSignatureException', { message: 'Signature expired: it is now earlier' }),
   'a 500': () => errorReply(500, 'InternalServerError'),
   'a 500 after the write': async (call) => (await call.deliver()) && errorReply(500, 'InternalServerError'),
   'a transaction conflict': (call) => busy(call, 'TransactionConflictException', 'TransactionConflict'),

@@ -1,30 +1,18 @@
-// The Middy hooks: event -> request -> protocol, and outcome -> response.
-import { randomUUID } from 'node:crypto';
-import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
-import { type Invocation, type LambdaContext, register, remainingMsOf } from '../handler/invocation.ts';
-import { createCache } from '../protocol/cache.ts';
-import { type LogFields, log } from '../protocol/log.ts';
-import {
-  type Answer,
-  begin,
-  type Ending,
-  finish,
-  type HandlerResult,
-  type Run,
-} from '../protocol/protocol.ts';
-import { pkOf } from '../store/item.ts';
-import { fingerprintsOf } from './fingerprint.ts';
-import { asOrg, isValidKey } from './identity.ts';
-import { type IdempotencyOptions, type Settings, settingsOf, type Unspecified } from './options.ts';
-import { type HttpRequest, readRequest } from './request.ts';
-import { refusalResponse, replayResponse, serialise } from './response.ts';
+// The gate as Middy hooks, and all that is particular to a Middy chain.
+import type { LambdaContext } from '../handler/context.ts';
+import type { Unspecified } from '../handler/options.ts';
+import { log } from '../protocol/log.ts';
+import { createGate, type End, type Pass } from './gate.ts';
+import { type Holder, holders } from './nesting.ts';
+import type { IdempotencyOptions } from './options.ts';
 
-/** Middy's request object, as far as Middy 5, 6 and 7 agree on it. */
+/** Middy's request object, as far as Middy 3 to 7 agree on it. */
 export interface MiddyRequest<TEvent = unknown> {
   event: TEvent;
   context: object;
   response?: unknown;
   error?: unknown;
+  internal?: object;
 }
 
 export interface IdempotencyMiddleware<TEvent = unknown> {
@@ -33,88 +21,40 @@ export interface IdempotencyMiddleware<TEvent = unknown> {
   onError(request: MiddyRequest<TEvent>): Promise<void>;
 }
 
-/** A request that the middleware has to answer for. */
-type Write = HttpRequest & LogFields & { requestId: string };
-
-/** Requests that Middy has timed out. One set, because a chain may hold this middleware more than once. */
-const timedOut = new WeakSet<MiddyRequest>();
-
 /** Middy middleware that runs a keyed write once. Use it first in the chain, or prefer `wrap`. */
 export function idempotency<TEvent = unknown, TResult = Unspecified>(
   options?: IdempotencyOptions<unknown extends TEvent ? Unspecified : TEvent, TResult>,
 ): IdempotencyMiddleware<TEvent> {
-  const settings = settingsOf(options);
-  const { replayCookies } = settings;
-  const header = settings.header.toLowerCase();
-  const cache = createCache(settings.cacheBytes);
+  const admit = createGate(options);
   // Not kept in request.internal, which Middy 5 and 6 can share between requests.
-  const open = new WeakMap<MiddyRequest, { invocation: Invocation; write?: Write }>();
-  let tableName = settings.tableName;
-  let ownClient = settings.client as DynamoDBClient | undefined;
-  // One attempt a call: retry.ts repeats calls itself, and the SDK's pauses would ignore the deadline.
-  const client = (): DynamoDBClient => (ownClient ??= new DynamoDBClient({ maxAttempts: 1 }));
-
-  async function admit(write: Write, { event, context }: MiddyRequest): Promise<Run | Answer> {
-    const { key, requestId } = write;
-    if (key === undefined) return { kind: 'refused', code: 'idempotency_key_required' };
-    if (!isValidKey(key)) return { kind: 'refused', code: 'idempotency_key_invalid' };
-    const org = asOrg(typeof settings.org === 'string' ? settings.org : await settings.org(event));
-    if (org === undefined) {
-      log('warn', 'No org: give the authorizer an orgId or org_id, or set the "org" option', write);
-      return { kind: 'refused', code: 'idempotency_org_missing' };
-    }
-    write.org = org;
-    const { fingerprint } = await fingerprintsOf(settings.fingerprint, write, event, context);
-    tableName ??= tableNameFromEnvironment();
-    const table = { client: client(), name: tableName };
-    const remainingMs = (): number => remainingMsOf(context);
-    return begin({
-      table,
-      cache,
-      settings,
-      pk: pkOf(org, key),
-      fingerprint,
-      remainingMs,
-      requestId,
-      org,
-      key,
-    });
-  }
+  const open = new WeakMap<MiddyRequest, { pass: Pass; timedOut: boolean }>();
 
   async function close(request: MiddyRequest, threw: boolean): Promise<void> {
     // Middy calls onError even if `before` never ran, and again when an `after` that follows ours throws.
-    const { invocation, write } = open.get(request) ?? {};
-    if (!invocation) return;
+    const { pass, timedOut = false } = open.get(request) ?? {};
+    if (!pass) return;
     open.delete(request);
-    await invocation.committed;
-    const { run } = invocation;
-    if (run && write) {
-      const result: HandlerResult =
-        threw || !(await shouldStore(settings, request.response, write))
-          ? { store: false, timedOut: timedOut.has(request) }
-          : { store: true, toJson: () => serialise(request.response, replayCookies) };
-      const response = await conclude(settings, write, await finish(run, result), run.tookOver);
-      if (response !== undefined) request.response = response;
-    }
-    invocation.ended = true;
+    const end: End = threw ? { error: request.error, timedOut } : { response: request.response };
+    const answer = await pass.close(end);
+    if (answer !== undefined) request.response = answer;
   }
 
   return {
     before: async function idempotencyBefore(request) {
-      const invocation: Invocation = { client, replayCookies };
-      const http = readRequest(request.event, header);
-      let write: Write | undefined;
-      if (http && settings.methods.includes(http.method) && (http.key !== undefined || settings.required)) {
-        const requestId = http.requestId ?? (request.context as LambdaContext).awsRequestId ?? randomUUID();
-        write = Object.assign(http, { requestId });
-        const start = await admit(write, request);
+      const pass = await admit(request.event, request.context);
+      if ('answer' in pass) {
+        await cleanUpAfterPowertools(request);
         // Returning a value is the one early exit that every Middy has.
-        if (start.kind !== 'run') return conclude(settings, write, start, false);
-        invocation.run = start;
-        watchForEarlyTimeout(request);
+        return pass.answer;
       }
-      request.context = register(request.context, invocation);
-      open.set(request, { invocation, write });
+      const state = { pass, timedOut: false };
+      open.set(request, state);
+      request.context = pass.context;
+      if (pass.holder) {
+        carryToHandler(request, pass.holder);
+        // A later middleware's `onError` runs before ours, and may replace the error.
+        watch(request, 'error', { written: (error) => (state.timedOut ||= isEarlyTimeout(error)) });
+      }
       return undefined;
     },
     after: async function idempotencyAfter(request) {
@@ -126,54 +66,56 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
   };
 }
 
-/** Reports the outcome. Gives the middleware's response, or `undefined` if the handler's stands. */
-async function conclude(
-  settings: Settings,
-  write: Write,
-  ending: Ending,
-  tookOver: boolean,
-): Promise<unknown> {
-  const code = ending.kind === 'refused' ? ending.code : undefined;
-  try {
-    if (settings.onOutcome)
-      await settings.onOutcome({ kind: ending.kind, org: write.org, key: write.key, code, tookOver });
-  } catch (error) {
-    log('error', 'onOutcome threw', write, error);
-  }
-  if (code) return refusalResponse(code, write, settings);
-  return ending.kind === 'replayed' ? replayResponse(ending.response, write.multiValue) : undefined;
+/** Only Middy's own timeout counts, not one from a call that the handler made. Middy 3 and 4 throw a plain Error. */
+export function isEarlyTimeout(error: unknown): boolean {
+  const { name, cause, stack } = Object(error);
+  return (
+    (name === 'TimeoutError' && cause?.package === '@middy/core') || /\btimeoutEarlyResponse\b/.test(stack)
+  );
 }
 
-async function shouldStore(settings: Settings, response: unknown, write: Write): Promise<boolean> {
-  try {
-    return (await settings.shouldStore(response)) !== false;
-  } catch (error) {
-    log('error', 'shouldStore threw; the response is stored, so that nothing runs twice', write, error);
-    return true;
-  }
+/** A hook cannot wrap the call of the handler, but Middy reads `request.context` as it makes that call. */
+function carryToHandler(request: MiddyRequest, holder: Holder): void {
+  watch(request, 'context', { read: () => holder.scope.ended || holders.enterWith(holder) });
 }
 
-/**
- * Watches what is assigned to `request.error`, because a later middleware's `onError` runs before ours and
- * may replace it. Only Middy's own TimeoutError counts, not one from a call that the handler made.
- */
-function watchForEarlyTimeout(request: MiddyRequest): void {
-  let error: unknown;
-  Object.defineProperty(request, 'error', {
+/** It adds to any earlier watch, because a chain may hold this middleware more than once. */
+function watch(
+  request: MiddyRequest,
+  name: 'context' | 'error',
+  { read, written }: { read?(): unknown; written?(value: unknown): unknown },
+): void {
+  const earlier = Object.getOwnPropertyDescriptor(request, name);
+  let value: unknown = earlier?.value;
+  Object.defineProperty(request, name, {
     enumerable: true,
     configurable: true,
-    get: () => error,
-    set(value) {
-      error = value;
-      if (value?.name === 'TimeoutError' && value.cause?.package === '@middy/core') timedOut.add(request);
+    get() {
+      if (earlier?.get) value = earlier.get();
+      read?.();
+      return value;
+    },
+    set(next) {
+      value = next;
+      earlier?.set?.(next);
+      written?.(next);
     },
   });
 }
 
-function tableNameFromEnvironment(): string {
-  const name = process.env.IDEMPOTENCY_TABLE_NAME;
-  if (name) return name;
-  throw new Error(
-    'middy-idempotency-key has no table: set IDEMPOTENCY_TABLE_NAME or the "tableName" option.',
-  );
+/** An early exit skips every `after`. Powertools' middleware leave theirs here, for whoever exits early to call. */
+async function cleanUpAfterPowertools(request: MiddyRequest): Promise<void> {
+  for (const [name, cleanUp] of Object.entries(request.internal ?? {}).reverse()) {
+    if (!name.startsWith('powertools-for-aws') || typeof cleanUp !== 'function') continue;
+    try {
+      await cleanUp(request);
+    } catch (error) {
+      log(
+        'error',
+        `${name} failed to clean up`,
+        { requestId: (request.context as LambdaContext).awsRequestId },
+        error,
+      );
+    }
+  }
 }

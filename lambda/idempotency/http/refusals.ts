@@ -1,6 +1,8 @@
 // Every way in which the middleware says no. Callers retry 429 and 5xx and take any other 4xx as final,
 // so each state that can pass has a status that they retry.
+import { type LogFields, log } from '../protocol/log.ts';
 import type { RefusalCode } from '../protocol/outcome.ts';
+import { type GatewayResponse, hasStatus, withHeader, withOneHeaderMap } from './response.ts';
 
 /** What `formatRefusal` is given. */
 export interface Refusal {
@@ -12,16 +14,16 @@ export interface Refusal {
 
 interface Row {
   statusCode: number;
-  /** `{header}` stands for the name of the key's header. */
+  /** `{header}` stands for the name of the key's header, and `{max}` for the longest key. */
   message: string;
   retryAfterSeconds?: number;
 }
 
-export const REFUSALS: Record<RefusalCode, Row> = {
+const REFUSALS: Record<RefusalCode, Row> = {
   idempotency_key_invalid: {
     statusCode: 400,
     message:
-      'The {header} header must be 1 to 128 printable ASCII characters. Send a valid key, such as a UUID.',
+      'The {header} header must be 1 to {max} printable ASCII characters. Send a valid key, such as a UUID.',
   },
   idempotency_key_required: {
     statusCode: 400,
@@ -42,6 +44,11 @@ export const REFUSALS: Record<RefusalCode, Row> = {
     message:
       'This request already ran, but its response was not kept. Look up the result; a new key would run it again.',
   },
+  idempotency_outcome_unknown: {
+    statusCode: 410,
+    message:
+      'An earlier attempt at this request may have taken effect, so it will not run again. Look up the result before you use a new key.',
+  },
   idempotency_request_in_progress: {
     statusCode: 429,
     message:
@@ -54,3 +61,46 @@ export const REFUSALS: Record<RefusalCode, Row> = {
     retryAfterSeconds: 1,
   },
 };
+
+export function formatAsJson({ statusCode, code, message, requestId }: Refusal): GatewayResponse {
+  const body = JSON.stringify({ error: { code, message, request_id: requestId } });
+  return { statusCode, headers: { 'Content-Type': 'application/json' }, body };
+}
+
+interface Wording {
+  header: string;
+  key?: unknown;
+  maxKeyLength: number;
+  formatRefusal(refusal: Refusal): GatewayResponse;
+}
+
+export function refusalResponse(
+  code: RefusalCode,
+  request: LogFields & { requestId: string; multiValue: boolean },
+  settings: Wording,
+): GatewayResponse {
+  const { statusCode, message, retryAfterSeconds } = REFUSALS[code];
+  const { requestId, multiValue } = request;
+  const refusal = { statusCode, code, message: worded(message, settings), requestId };
+  let response: GatewayResponse;
+  try {
+    response = settings.formatRefusal(refusal);
+    // Without a status, payload 2.0 would send the refusal as a 200.
+    if (!hasStatus(response)) throw new TypeError('It returned no statusCode');
+  } catch (error) {
+    log('error', 'formatRefusal failed; the default format is used', request, error);
+    response = formatAsJson(refusal);
+  }
+  response = { isBase64Encoded: false, ...withOneHeaderMap(response, multiValue) };
+  if (retryAfterSeconds)
+    response = withHeader(response, 'Retry-After', String(retryAfterSeconds), multiValue);
+  // Generated SDKs obey this, and would otherwise retry a 409.
+  return withHeader(response, 'X-Should-Retry', String(Boolean(retryAfterSeconds)), multiValue);
+}
+
+/** With a `key` function there is no header to name, so "this {header}" and its like become "the key". */
+function worded(message: string, { header, key, maxKeyLength }: Wording): string {
+  const text = message.replace('{max}', String(maxKeyLength));
+  if (key) return text.replace(/(t)h(?:e|is)(?: same)? \{header\}(?: header)?/i, '$1he key');
+  return text.replace('{header}', () => header);
+}

@@ -1,10 +1,13 @@
-// Gateway responses: the one that is stored, and those that the middleware gives in the handler's place.
-import { type LogFields, log } from '../protocol/log.ts';
-import type { RefusalCode } from '../protocol/outcome.ts';
-import { REFUSALS, type Refusal } from './refusals.ts';
+// Gateway responses: which are stored, in what form, and how they are replayed.
+import { jsonOf } from '../handler/json.ts';
+import { MAX_JSON_BYTES } from '../protocol/record.ts';
 
-/** The most that Lambda returns: 6 MiB, and the 100 bytes more that it allows. */
-const MAX_RESPONSE_BYTES = 6_291_556;
+/** The most that an Application Load Balancer takes from a function. */
+const MAX_ALB_BYTES = 1024 * 1024;
+/** More than the marker adds to a response's JSON, even with a header map of its own. */
+const MARKER_BYTES = 64;
+/** Beside 5xx, the statuses that say "not done; send it again". */
+const NOT_DONE = new Set([307, 308, 401, 403, 408, 421, 423, 425, 429]);
 
 /** What `formatRefusal` returns. It is put into the shape that the front end needs. */
 export interface GatewayResponse {
@@ -17,38 +20,52 @@ export interface GatewayResponse {
 }
 
 /** Payload 2.0 takes anything without a `statusCode` as the body, so such a value is never edited. */
-function hasStatus(value: unknown): value is GatewayResponse {
+export function hasStatus(value: unknown): value is GatewayResponse {
   return (value as Partial<GatewayResponse> | null | undefined)?.statusCode != null;
 }
 
-/** These statuses say that the operation did not happen and may work next time, so they free the key. */
+function statusOf(response: unknown): number {
+  return hasStatus(response) ? Number(response.statusCode) : 200;
+}
+
 export function isStoredByDefault(response: unknown): boolean {
-  const status = hasStatus(response) ? Number(response.statusCode) : 200;
-  return !(status >= 500 || status === 401 || status === 403 || status === 408 || status === 429);
+  const status = statusOf(response);
+  if (status >= 500 || NOT_DONE.has(status)) return false;
+  return !(status >= 400 && hasHeader(response as GatewayResponse, 'retry-after'));
+}
+
+/** These say that something went wrong, but not whether the operation took effect first. */
+export function isUnsure(response: unknown): boolean {
+  const status = statusOf(response);
+  return status >= 500 || status === 408;
 }
 
 /** The JSON that Lambda would send for this response, or `undefined` if it could not be replayed. */
 export function serialise(response: unknown, keepCookies: boolean): string | undefined {
-  try {
-    if (isLostInJson(response) || isLostInJson((response as GatewayResponse | undefined)?.body))
-      return undefined;
-    const kept = hasStatus(response) && !keepCookies ? withoutCookies(response) : response;
-    const json = JSON.stringify(kept) ?? 'null';
-    return Buffer.byteLength(json) <= MAX_RESPONSE_BYTES ? json : undefined;
-  } catch {
-    return undefined; // A cycle or a BigInt.
-  }
+  const kept = hasStatus(response) && !keepCookies ? withoutCookies(response) : response;
+  return jsonOf(kept, response, (response as GatewayResponse | undefined)?.body);
 }
 
-/** Streams and binary data. */
-function isLostInJson(value: unknown): boolean {
-  if (typeof value !== 'object' || value === null) return false;
-  const { pipe, arrayBuffer } = value as Record<string, unknown>;
-  return (
-    Symbol.asyncIterator in value ||
-    ArrayBuffer.isView(value) ||
-    typeof pipe === 'function' ||
-    typeof arrayBuffer === 'function'
+/** Gives `undefined` if the front end would reject it. The marker is left off if only that would not fit. */
+export function replayResponse(
+  { response, json }: { response: unknown; json: string },
+  { multiValue, viaAlb }: { multiValue: boolean; viaAlb: boolean },
+): unknown {
+  const limitBytes = viaAlb ? MAX_ALB_BYTES : MAX_JSON_BYTES;
+  const spareBytes = limitBytes - Buffer.byteLength(json);
+  if (spareBytes < 0) return undefined;
+  if (!hasStatus(response)) return response;
+  const marked = withHeader(response, 'Idempotent-Replayed', 'true', multiValue);
+  return spareBytes >= MARKER_BYTES || Buffer.byteLength(JSON.stringify(marked)) <= limitBytes
+    ? marked
+    : response;
+}
+
+function hasHeader({ headers, multiValueHeaders }: GatewayResponse, wanted: string): boolean {
+  return [headers, multiValueHeaders].some((map) =>
+    Object.entries(map ?? {}).some(
+      ([name, value]) => name.toLowerCase() === wanted && String(value ?? '') !== '',
+    ),
   );
 }
 
@@ -70,7 +87,7 @@ function withoutHeader(response: GatewayResponse, unwanted: string): GatewayResp
   return kept;
 }
 
-function withHeader(
+export function withHeader(
   response: GatewayResponse,
   name: string,
   value: string,
@@ -82,45 +99,8 @@ function withHeader(
   return copy;
 }
 
-export function replayResponse(stored: unknown, multiValue: boolean): unknown {
-  return hasStatus(stored) ? withHeader(stored, 'Idempotent-Replayed', 'true', multiValue) : stored;
-}
-
-export function formatAsJson({ statusCode, code, message, requestId }: Refusal): GatewayResponse {
-  const body = JSON.stringify({ error: { code, message, request_id: requestId } });
-  return { statusCode, headers: { 'Content-Type': 'application/json' }, body };
-}
-
-export function refusalResponse(
-  code: RefusalCode,
-  request: LogFields & { requestId: string; multiValue: boolean },
-  settings: { header: string; formatRefusal(refusal: Refusal): GatewayResponse },
-): GatewayResponse {
-  const { statusCode, message, retryAfterSeconds } = REFUSALS[code];
-  const { requestId, multiValue } = request;
-  const refusal = {
-    statusCode,
-    code,
-    message: message.replace('{header}', () => settings.header),
-    requestId,
-  };
-  let response: GatewayResponse;
-  try {
-    response = settings.formatRefusal(refusal);
-    // Without a status, payload 2.0 would send the refusal as a 200.
-    if (!hasStatus(response)) throw new TypeError('It returned no statusCode');
-  } catch (error) {
-    log('error', 'formatRefusal failed; the default format is used', request, error);
-    response = formatAsJson(refusal);
-  }
-  response = { isBase64Encoded: false, ...withOneHeaderMap(response, multiValue) };
-  return retryAfterSeconds
-    ? withHeader(response, 'Retry-After', String(retryAfterSeconds), multiValue)
-    : response;
-}
-
 /** Most front ends read only `headers`, and an ALB in multi-value mode only `multiValueHeaders`. */
-function withOneHeaderMap(
+export function withOneHeaderMap(
   { headers, multiValueHeaders, ...rest }: GatewayResponse,
   multiValue: boolean,
 ): GatewayResponse {

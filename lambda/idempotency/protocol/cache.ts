@@ -1,8 +1,7 @@
-// Finished records that this instance has written or read. A record never changes while it lives, so a
-// copy cannot go stale.
+// Finished records that this instance has written or read.
+import type { Fingerprints } from '../store/entry.ts';
 
-export interface Cached {
-  fingerprint: string;
+export interface Cached extends Fingerprints {
   expiresAt: number;
   /** Text, so that what a caller does to one replay cannot reach the next. Absent if it was not kept. */
   json: string | undefined;
@@ -13,12 +12,14 @@ export interface Cache {
   set(pk: string, record: Cached): void;
 }
 
-/** The heap that an entry takes beyond its two texts: objects, the fingerprint and a slot in the map. */
-const ENTRY_OVERHEAD_BYTES = 420;
+/** The heap that an entry takes beyond its two texts: objects, the fingerprints and a slot in the map. */
+const ENTRY_OVERHEAD_BYTES = 520;
+/** A record never changes, but an operator may delete it, and that must reach warm instances. */
+const TRUST_MS = 60_000;
 
 export function createCache(limitBytes: number): Cache {
   // A Map keeps insertion order, so its first entry is the least recently used.
-  const entries = new Map<string, { record: Cached; bytes: number }>();
+  const entries = new Map<string, { record: Cached; bytes: number; staleAtMs: number }>();
   let usedBytes = 0;
 
   function remove(pk: string): void {
@@ -30,7 +31,7 @@ export function createCache(limitBytes: number): Cache {
     get(pk) {
       const entry = entries.get(pk);
       if (!entry) return undefined;
-      if (entry.record.expiresAt * 1000 <= Date.now()) {
+      if (entry.staleAtMs <= Date.now()) {
         remove(pk);
         return undefined;
       }
@@ -43,7 +44,7 @@ export function createCache(limitBytes: number): Cache {
       remove(pk);
       const bytes = ENTRY_OVERHEAD_BYTES + heapBytesOf(pk) + heapBytesOf(record.json ?? '');
       if (bytes > limitBytes) return;
-      entries.set(pk, { record, bytes });
+      entries.set(pk, { record, bytes, staleAtMs: Math.min(record.expiresAt * 1000, Date.now() + TRUST_MS) });
       usedBytes += bytes;
       for (const oldest of entries.keys()) {
         if (usedBytes <= limitBytes) break;

@@ -6,10 +6,11 @@ export type RefusalCode =
   | 'idempotency_org_missing'
   | 'idempotency_key_reused'
   | 'idempotency_response_unavailable'
+  | 'idempotency_outcome_unknown'
   | 'idempotency_request_in_progress'
   | 'idempotency_store_unavailable';
 
-/** What became of one keyed request. */
+/** What became of one keyed request, or one call of a `once` function. */
 export interface Outcome {
   /**
    * - `ran`: the handler ran and the key has a record.
@@ -19,12 +20,12 @@ export interface Outcome {
    * - `refused`: the caller got the refusal named by `code`.
    */
   kind: 'ran' | 'freed' | 'unrecorded' | 'replayed' | 'refused';
-  /** Absent if the request was refused for its key or for having no org. */
+  /** Absent if the request was refused for its key or for having no org, and for `once`. */
   org: string | undefined;
   /** Absent if the request was refused for having no key. */
   key: string | undefined;
   code: RefusalCode | undefined;
-  /** The request took over an abandoned claim, so the operation may have run before. */
+  /** The request, or one of its steps, took over an abandoned claim, so the operation may have run before. */
   tookOver: boolean;
   /** The `name` of the `once` function. Absent for a request. */
   name?: string;

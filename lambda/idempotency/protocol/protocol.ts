@@ -1,163 +1,220 @@
-// The life of a key. Each step is one conditional write, so it is decided by DynamoDB and by nothing else.
+// The life of a key, be it a request's, a step's or a `once` call's. Each move is one conditional write, so
+// it is decided by DynamoDB and by nothing else.
 //
-//   from       step                          to         guard
-//   free       begin: claim                  running    the key is free
-//   running    finish: record, or commit     finished   this owner's claim
-//   running    finish: release               free       this owner's claim
-//   running    (the lease ends)              abandoned
-//   abandoned  begin: take over              running    same fingerprint
-//   abandoned  its owner's finish or commit  as from running, unless it has been taken over
-//   free       record or commit, in 'race'   finished   as for a claim or a takeover
-//   any        (expiresAt passes)            free
+//   from       move                           to         guard
+//   free       begin: claim                   running    no item, or still the expired one that was seen
+//   running    finish: record, or commit      finished   this owner's claim
+//   running    finish: release                free       this owner's claim
+//   running    (the lease ends)               abandoned
+//   abandoned  begin: take over               running    still the claim that was seen; same fingerprint
+//   any        (expiresAt passes)             free
 //
-// No step leaves `finished`. Any write may be applied with its reply lost, or arrive twice or late: a
-// guard's time is fixed when it is built, and a writer knows its own claim and record by their random ids.
+//   with atMostOnce:
+//   running    finish: seal, if it is unsure  unknown    this owner's claim
+//   running    (the lease ends)               unknown
+//   abandoned  begin: seal                    unknown    still the claim that was seen
+//
+//   in a mode with no claim:
+//   free       finish: record, or commit      finished   still free, or abandoned with the same fingerprint
+//
+// The owner of an abandoned or unknown claim can still finish, and no move leaves `finished`. Any write may
+// be applied with its reply lost, or arrive twice or late: a guard is fixed when it is built, and a writer
+// knows its own claim and record by their random ids.
 import { randomUUID } from 'node:crypto';
-import type { Claim, Entry, FinishedRecord, Guard } from '../store/entry.ts';
-import { pack, unpack } from '../store/packing.ts';
+import {
+  type Claim,
+  type Entry,
+  type Guard,
+  isClaimOf,
+  isSameRecord,
+  isSameRequest,
+  stateOf,
+} from '../store/entry.ts';
+import { mayYetWork } from '../store/faults.ts';
 import { countdown, sleep } from '../store/retry.ts';
-import { put, read, release, type Table } from '../store/store.ts';
-import type { TransactionResult } from '../store/transaction.ts';
-import { recordMs, stepMs, waitMs } from './budgets.ts';
-import type { Cache, Cached } from './cache.ts';
-import { type LogFields, log } from './log.ts';
-import type { RefusalCode } from './outcome.ts';
+import { type PutResult, put, read, release } from '../store/store.ts';
+import type { Answer, Attempt, Concurrency, Ending, HandlerResult, Mode, Run, ToJson } from './attempt.ts';
+import { callMs, LAST_MOMENT_MS, leaseMs, recordMs, waitMs } from './budgets.ts';
+import { log } from './log.ts';
+import { prepareRecord, replay, replayRecord } from './record.ts';
 
-/** Code can run a little past its deadline, and instances' clocks differ. */
-const LEASE_MARGIN_MS = 2000;
-const LEASE_WITHOUT_CONTEXT_MS = 60_000;
-/** With less than this left, an answer may come from an early timeout while the handler runs on. */
-const LAST_MOMENT_MS = 1000;
+const OPENINGS = { wait: 'claim', reject: 'claim', race: 'read', optimistic: 'nothing' } as const;
 
-/** One keyed request, and what it works with. */
-export interface Attempt extends LogFields {
-  table: Table;
-  cache: Cache;
-  settings: { ttlSeconds: number; concurrency: 'wait' | 'reject' | 'race'; waitMs: number };
-  pk: string;
-  fingerprint: string;
-  /** Infinity when there is no Lambda context. */
-  remainingMs(): number;
+export function modeOf(
+  door: 'wrap' | 'once' | 'step',
+  { concurrency, waitMs, atMostOnce }: { concurrency: Concurrency; waitMs: number; atMostOnce: boolean },
+): Mode {
+  const opensWith = OPENINGS[concurrency];
+  return {
+    opensWith,
+    waitMs: concurrency === 'reject' ? 0 : waitMs,
+    atMostOnce,
+    givesWay: door !== 'wrap' || opensWith === 'nothing',
+    // Later steps build on a step's value. For `wrap` and `once`, withholding it would only cause the retry.
+    needsRecord: (door === 'step' && !atMostOnce) || opensWith === 'nothing',
+  };
 }
 
-/** Permission to run the handler. In 'race' mode the claim is never written, and only gives the expiry. */
-export interface Run {
-  kind: 'run';
-  attempt: Attempt;
-  claim: Claim;
-  tookOver: boolean;
-  commit?: { kind: 'written' } | { kind: 'lost' | 'unknown'; error: unknown };
-  /** A commit was turned down while an earlier copy was on its way. If that lands, the handler's answer is untrue. */
-  strayCommit?: true;
-}
-
-/** What a request gets in place of a run. */
-export type Answer = { kind: 'replayed'; response: unknown } | { kind: 'refused'; code: RefusalCode };
-export type Ending = Answer | { kind: 'ran' | 'freed' | 'unrecorded' };
-
-/** How the handler ended. `toJson` gives `undefined` for a response that cannot be kept. */
-export type HandlerResult =
-  { store: true; toJson(): string | undefined } | { store: false; timedOut: boolean };
+/** Even with no time to wait, a key is tried this often: to claim it, to take it over, and to start again. */
+const LEAST_ROUNDS = 3;
 
 const IN_PROGRESS: Answer = { kind: 'refused', code: 'idempotency_request_in_progress' };
 const REUSED: Answer = { kind: 'refused', code: 'idempotency_key_reused' };
 
-/** Decides whether this request runs the handler. Whatever goes wrong here, it does not. */
+/** Decides whether this attempt runs the handler. Whatever goes wrong here, it does not. */
 export async function begin(attempt: Attempt): Promise<Run | Answer> {
   const cached = attempt.cache.get(attempt.pk);
-  if (cached) return cached.fingerprint === attempt.fingerprint ? replay(cached) : REUSED;
+  if (cached) return isSameRequest(cached, attempt) ? replay(cached.json) : REUSED;
 
   const ownerToken = randomUUID();
   const waitLeftMs = countdown(waitMs(attempt));
   try {
-    do {
-      const claim = newClaim(attempt, ownerToken);
-      const { taken, found } = await take(attempt, claim);
-      if (taken) return startRun(attempt, taken, found);
-      const answer = await follow(attempt, found, waitLeftMs, ownerToken);
-      if (answer) return answer;
-    } while (waitLeftMs() > 0);
+    let seen: Entry | undefined;
+    for (let round = 0; round < LEAST_ROUNDS || waitLeftMs() > 0; round++) {
+      const found = await take(attempt, newClaim(attempt, ownerToken, seen), seen);
+      const next = await follow(attempt, found, waitLeftMs, ownerToken);
+      if (next.kind !== 'open') return next;
+      if (isClaimOf(ownerToken, next.entry)) return startRun(attempt, next.entry, seen);
+      seen = next.entry;
+    }
     return IN_PROGRESS;
   } catch (error) {
+    // A claim of ours that has landed would turn into a 410, although nothing ran.
+    if (attempt.mode.atMostOnce) {
+      const withinMs = Math.min(callMs(attempt), LAST_MOMENT_MS);
+      await release(attempt.table, attempt.pk, ownerToken, withinMs).catch(() => {});
+    }
     return unavailable(attempt, error);
   }
 }
 
-async function take(attempt: Attempt, claim: Claim): Promise<{ taken?: Claim; found?: Entry }> {
-  const { table, pk } = attempt;
-  if (attempt.settings.concurrency === 'race') {
-    const found = await read(table, pk, stepMs(attempt));
-    return { found, taken: isFree(attempt, found) ? claim : undefined };
-  }
-  const { written, found } = await put(table, claim, whileFree(attempt), stepMs(attempt));
-  if (written) return { found, taken: claim };
-  // The claim that stopped this put may be an earlier copy of it, whose reply was lost.
-  return isClaimOf(claim.ownerToken, found) ? { taken: found } : { found };
+/** Puts `claim` in the place of `seen`, and gives what the key then holds. */
+async function take(attempt: Attempt, claim: Claim, seen: Entry | undefined): Promise<Entry | undefined> {
+  const { table, pk, mode } = attempt;
+  if (mode.opensWith === 'read' && !seen) return (await read(table, pk, callMs(attempt))) ?? claim;
+  if (mode.opensWith !== 'claim') return claim;
+  // The claim that stops this put may be an earlier copy of it, whose reply was lost.
+  const { written, found } = await put(table, claim, whileStill(seen), callMs(attempt));
+  return written ? claim : found;
+}
+
+function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined): Claim {
+  const { pk, fingerprint, life } = attempt;
+  const nowMs = Date.now();
+  const isStep = 'leaseEndsAtMs' in life;
+  const leaseEndsAtMs = checkLease(isStep ? life.leaseEndsAtMs : nowMs + leaseMs(attempt));
+  // A claim that expired before its lease would let a second run start beside the first.
+  const expiresAt = isStep
+    ? life.expiresAt
+    : Math.ceil(Math.max(nowMs + life.ttlSeconds * 1000, leaseEndsAtMs) / 1000);
+  // downstreamKey is made from the claim, and must stay what the abandoned attempt may have sent.
+  const { canonical } = isAbandoned(seen) ? seen : attempt;
+  const { atMostOnce } = attempt.mode;
+  return { state: 'running', pk, fingerprint, canonical, expiresAt, ownerToken, leaseEndsAtMs, atMostOnce };
 }
 
 function startRun(attempt: Attempt, claim: Claim, replaced: Entry | undefined): Run {
-  // A process that stalled while claiming may already have a successor.
-  if (claim.leaseEndsAtMs - Date.now() < LAST_MOMENT_MS) throw new Error('The lease ran out while claiming');
-  const tookOver = replaced?.state === 'running' && !isExpired(replaced);
+  checkLease(claim.leaseEndsAtMs);
+  const tookOver = isAbandoned(replaced);
   if (tookOver) log('warn', 'Took over an abandoned claim; its operation may have taken effect', attempt);
   return { kind: 'run', attempt, claim, tookOver };
 }
 
-/** Watches a key that another request has, until there is an answer or (`undefined`) it can be taken. */
+/** A process that has stalled may already have a successor. */
+function checkLease(endsAtMs: number): number {
+  if (endsAtMs - Date.now() < LAST_MOMENT_MS)
+    throw new Error('The lease ran out before the work could start');
+  return endsAtMs;
+}
+
+/** Watches a key until there is an answer, or until it is open to this attempt or already its own. */
 async function follow(
   attempt: Attempt,
   found: Entry | undefined,
   waitLeftMs: () => number,
   ownerToken?: string,
-): Promise<Answer | undefined> {
-  const { table, pk, fingerprint } = attempt;
+): Promise<Answer | { kind: 'open'; entry: Entry | undefined }> {
   const leftAtFirstMs = waitLeftMs();
-  for (let entry = found; entry && !isFree(attempt, entry); ) {
+  let entry = found;
+  while (
+    entry &&
+    !(entry.state === 'running' && entry.ownerToken === ownerToken) &&
+    !isOpen(attempt, entry)
+  ) {
     if (entry.state === 'unreadable') throw new Error('The record is damaged, or from a later release');
-    if (entry.fingerprint !== fingerprint) return REUSED;
-    if (entry.state === 'finished') {
-      const json = await unpack(table, entry, () => stepMs(attempt));
-      const cached = { fingerprint, expiresAt: entry.expiresAt, json };
-      const answer = replay(cached); // First, so that damaged JSON is not cached.
-      attempt.cache.set(pk, cached);
-      return answer;
+    if (!isSameRequest(entry, attempt)) return REUSED;
+    if (entry.state === 'finished') return replayRecord(attempt, entry);
+    const state = stateOf(entry, Date.now());
+    if (state === 'unknown') return outcomeUnknown(attempt);
+    if (state === 'abandoned' && attempt.mode.atMostOnce) {
+      // It was claimed without the option. Once one caller has had the 410, no instance may run it.
+      const sealed = await seal(attempt, entry);
+      if (sealed.written) return outcomeUnknown(attempt);
+      entry = sealed.found;
+      continue;
     }
-    if (entry.ownerToken === ownerToken) break; // A late copy of this request's own claim.
     const leftMs = waitLeftMs();
     if (leftMs <= 0) return IN_PROGRESS;
     // Pausing for a quarter of the time waited so far keeps both the lag and the number of reads low.
     await sleep(Math.min(Math.max(15, (leftAtFirstMs - leftMs) / 4), 500, leftMs));
     // Reads, because a failed put is billed as a write.
-    entry = await read(table, pk, Math.min(stepMs(attempt), waitLeftMs() + LAST_MOMENT_MS));
+    entry = await read(attempt.table, attempt.pk, Math.min(callMs(attempt), waitLeftMs() + LAST_MOMENT_MS));
   }
-  return undefined;
+  return { kind: 'open', entry };
 }
 
-/** Settles the key once the handler has ended. Only after a failed commit does it overrule the handler. */
+/** Settles the key once the handler has ended. An `Answer` overrules the handler's own result. */
 export async function finish(run: Run, result: HandlerResult): Promise<Ending> {
   const { attempt, commit } = run;
   if (commit?.kind === 'written') return { kind: 'ran' };
   // The transaction may yet land, so the claim stays: it is what that transaction's guard requires.
   if (commit?.kind === 'unknown') return unavailable(attempt, commit.error);
-  if (commit?.kind === 'lost') return answerAsDuplicate(attempt);
-  return result.store ? record(run, result.toJson()) : free(run, result.timedOut);
+  if (commit?.kind === 'lost') return answerAsDuplicate(attempt, commit.found);
+  if (result.store) return record(run, result.toJson);
+  if (attempt.mode.opensWith !== 'nothing') return leave(run, result);
+  // This attempt has not looked at the key yet, and its handler may have failed because it is a repeat.
+  return answerAsDuplicate(attempt, undefined, { kind: 'freed' });
 }
 
-async function record(run: Run, json: string | undefined): Promise<Ending> {
+async function record(run: Run, toJson: ToJson): Promise<Ending> {
   const { attempt } = run;
+  const { mode } = attempt;
   const leftMs = countdown(recordMs(attempt));
-  const { entry, cached } = await prepareRecord(run, json, leftMs());
+  const { entry, cached } = await prepareRecord(run, toJson, leftMs);
   try {
-    const { written, found } = await put(attempt.table, entry, whileHeld(run), leftMs());
+    const { written, found } = await put(attempt.table, entry, whileHeld(run), leftMs(), mayYetWork);
     if (written || isSameRecord(entry, found)) attempt.cache.set(attempt.pk, cached);
-    else if (run.strayCommit && found?.state === 'finished') return answerAsDuplicate(attempt);
-    else if (attempt.settings.concurrency !== 'race')
-      throw new Error("The claim is no longer this request's");
+    else if (mode.givesWay || (run.strayCommit && found?.state === 'finished'))
+      return answerAsDuplicate(attempt, found);
+    else if (mode.opensWith === 'claim') throw new Error("The claim is no longer this request's");
     return { kind: 'ran' };
   } catch (error) {
+    if (mode.needsRecord) return unavailable(attempt, error);
+    const then = mode.atMostOnce ? 'gets a 410' : 'may run the operation again';
+    log('error', `The record was not written; a retry after the lease ${then}`, attempt, error);
+    return { kind: 'unrecorded' };
+  }
+}
+
+/** Leaves the key with no record: free for a retry if that is safe. */
+async function leave(run: Run, { unsure, mayBeRunning }: HandlerResult & { store: false }): Promise<Ending> {
+  const { attempt, claim } = run;
+  const { table, pk, mode } = attempt;
+  const seals = mode.atMostOnce && unsure;
+  try {
+    if (seals) await seal(attempt, claim);
+    else if (mode.opensWith === 'claim') {
+      // Freeing the key would let a retry run beside it.
+      if (mayBeRunning) throw new Error('The handler may still be running');
+      await release(table, pk, claim.ownerToken, callMs(attempt));
+    }
+    const found = run.strayCommit && (await read(table, pk, callMs(attempt)));
+    if (found?.state === 'finished') return answerAsDuplicate(attempt, found);
+    return { kind: seals ? 'unrecorded' : 'freed' };
+  } catch (error) {
     log(
-      'error',
-      'The record was not written; a retry after the lease may run the operation again',
+      'warn',
+      `The key was not ${seals ? 'sealed' : 'freed'}; retries wait for the lease to end`,
       attempt,
       error,
     );
@@ -165,107 +222,32 @@ async function record(run: Run, json: string | undefined): Promise<Ending> {
   }
 }
 
-async function free({ attempt, claim, strayCommit }: Run, timedOut: boolean): Promise<Ending> {
-  const { table, pk } = attempt;
-  try {
-    if (attempt.settings.concurrency !== 'race') {
-      // An early timeout leaves the handler running. Freeing the key would let a retry run beside it.
-      if (timedOut || attempt.remainingMs() < LAST_MOMENT_MS)
-        throw new Error('The handler may still be running');
-      await release(table, claim, stepMs(attempt));
-    }
-    const landed = strayCommit && (await read(table, pk, stepMs(attempt)))?.state === 'finished';
-    return landed ? answerAsDuplicate(attempt) : { kind: 'freed' };
-  } catch (error) {
-    log('warn', 'The key was not freed; retries wait for the lease to end', attempt, error);
-    return { kind: 'unrecorded' };
-  }
+/** Makes a claim's outcome unknown at once, by every clock. It stays its owner's, who may yet record. */
+function seal(attempt: Attempt, claim: Claim): Promise<PutResult> {
+  const sealed = { ...claim, atMostOnce: true, leaseEndsAtMs: 0 };
+  return put(attempt.table, sealed, whileOwnedBy(claim), callMs(attempt), mayYetWork);
 }
 
-/** Writes the record in one transaction with the handler's items. It rejects unless that is known to be done. */
-export async function commitRun(
-  run: Run,
-  json: string | undefined,
-  transact: (record: FinishedRecord, guard: Guard, withinMs: number) => Promise<TransactionResult>,
-): Promise<void> {
-  const { attempt } = run;
-  if (!run.commit) {
-    const leftMs = countdown(recordMs(attempt));
-    const { entry, cached } = await prepareRecord(run, json, leftMs());
-    // A third of the time is kept for finding out what happened.
-    const result = await transact(entry, whileHeld(run), (leftMs() * 2) / 3);
-    run.commit = result.kind === 'written' ? result : await resolveCommit(run, entry, result, leftMs());
-    if (run.commit.kind === 'written') attempt.cache.set(attempt.pk, cached);
-  }
-  if (run.commit.kind === 'written') return;
-  const why = run.commit.kind === 'lost' ? 'another request has this key' : 'DynamoDB gave no verdict';
-  throw new Error(`commit did not go through: ${why}. The middleware answers the caller.`, {
-    cause: run.commit.error,
-  });
-}
-
-async function resolveCommit(
-  run: Run,
-  entry: FinishedRecord,
-  result: Exclude<TransactionResult, { kind: 'written' }>,
-  withinMs: number,
-): Promise<NonNullable<Run['commit']>> {
-  const { attempt, claim } = run;
-  if (result.kind === 'rejected' && !result.inDoubt) throw result.error;
-  let found: Entry | undefined;
+/** If the key is or comes open, the caller's retry takes it: this attempt's handler has had its turn. */
+async function answerAsDuplicate(
+  attempt: Attempt,
+  known: Entry | undefined,
+  ifOpen: Ending = IN_PROGRESS,
+): Promise<Ending> {
   try {
-    found = await read(attempt.table, attempt.pk, withinMs);
-  } catch (error) {
-    return { kind: 'unknown', error };
-  }
-  if (isSameRecord(entry, found)) return { kind: 'written' };
-  const isAnothers = !isFree(attempt, found) && !isClaimOf(claim.ownerToken, found);
-  if (isAnothers || result.kind === 'guard_failed') return { kind: 'lost', error: result.error };
-  if (result.kind === 'unknown') return result;
-  run.strayCommit = true;
-  throw result.error;
-}
-
-async function answerAsDuplicate(attempt: Attempt): Promise<Answer> {
-  try {
-    const found = await read(attempt.table, attempt.pk, stepMs(attempt));
-    // If the key comes free, the caller's retry takes it: this request's handler has had its turn.
-    return (await follow(attempt, found, countdown(waitMs(attempt)))) ?? IN_PROGRESS;
+    const found =
+      known?.state === 'finished' ? known : await read(attempt.table, attempt.pk, callMs(attempt));
+    if (isOpen(attempt, found)) return ifOpen;
+    const next = await follow(attempt, found, countdown(waitMs(attempt)));
+    return next.kind === 'open' ? IN_PROGRESS : next;
   } catch (error) {
     return unavailable(attempt, error);
   }
 }
 
-/** It never fails: the operation has run, so a record without the response is better than no record. */
-async function prepareRecord(
-  { attempt, claim: { pk, fingerprint, expiresAt } }: Run,
-  json: string | undefined,
-  withinMs: number,
-): Promise<{ entry: FinishedRecord; cached: Cached }> {
-  const head = { state: 'finished', pk, fingerprint, expiresAt, recordId: randomUUID() } as const;
-  try {
-    if (json === undefined) throw new Error('It is a stream, binary, not JSON, or over 6 MB');
-    const response = await pack(attempt.table, head, json, countdown(withinMs * 0.6));
-    return { entry: { ...head, response }, cached: { fingerprint, expiresAt, json } };
-  } catch (error) {
-    log('warn', 'The response cannot be stored; retries will get a 410', attempt, error);
-    const cached = { fingerprint, expiresAt, json: undefined };
-    return { entry: { ...head, response: { encoding: 'none' } }, cached };
-  }
-}
-
-function newClaim({ pk, fingerprint, settings, remainingMs }: Attempt, ownerToken: string): Claim {
-  const nowMs = Date.now();
-  const runMs = remainingMs();
-  const leaseEndsAtMs = nowMs + (runMs === Infinity ? LEASE_WITHOUT_CONTEXT_MS : runMs + LEASE_MARGIN_MS);
-  // A claim that expired before its lease would let a second run start beside the first.
-  const expiresAt = Math.ceil(Math.max(nowMs + settings.ttlSeconds * 1000, leaseEndsAtMs) / 1000);
-  return { state: 'running', pk, fingerprint, expiresAt, ownerToken, leaseEndsAtMs };
-}
-
-function replay({ json }: Cached): Answer {
-  if (json === undefined) return { kind: 'refused', code: 'idempotency_response_unavailable' };
-  return { kind: 'replayed', response: JSON.parse(json) };
+function outcomeUnknown(attempt: Attempt): Answer {
+  log('error', 'Answered 410: an earlier attempt may have taken effect, so none may follow', attempt);
+  return { kind: 'refused', code: 'idempotency_outcome_unknown' };
 }
 
 function unavailable(attempt: Attempt, cause: unknown): Answer {
@@ -273,23 +255,23 @@ function unavailable(attempt: Attempt, cause: unknown): Answer {
   return { kind: 'refused', code: 'idempotency_store_unavailable' };
 }
 
-/** The 'free' guard as this process reads it. It says when to try; the guard itself decides. */
-function isFree({ fingerprint }: Attempt, entry: Entry | undefined): boolean {
-  if (!entry || isExpired(entry)) return true;
-  return entry.state === 'running' && entry.leaseEndsAtMs <= Date.now() && entry.fingerprint === fingerprint;
+/** Whether this attempt may have the key. It says when to try; a guard decides. */
+export function isOpen(attempt: Attempt, entry: Entry | undefined): boolean {
+  if (isAbandoned(entry)) return !attempt.mode.atMostOnce && isSameRequest(entry, attempt);
+  return stateOf(entry, Date.now()) === 'free';
 }
 
-const isExpired = (entry: Entry): boolean => entry.expiresAt * 1000 <= Date.now();
+const isAbandoned = (entry: Entry | undefined): entry is Claim => stateOf(entry, Date.now()) === 'abandoned';
 
-const isClaimOf = (ownerToken: string, entry: Entry | undefined): entry is Claim =>
-  entry?.state === 'running' && entry.ownerToken === ownerToken;
+const whileOwnedBy = ({ ownerToken }: Claim): Guard => ({ requires: 'claim', ownerToken });
 
-const isSameRecord = (own: FinishedRecord, entry: Entry | undefined): boolean =>
-  entry?.state === 'finished' && entry.recordId === own.recordId;
+function whileStill(seen: Entry | undefined): Guard {
+  if (!seen) return { requires: 'absent' };
+  if (seen.state !== 'running' || seen.atMostOnce) return { requires: 'expired', expiresAt: seen.expiresAt };
+  return { requires: 'abandoned', ownerToken: seen.ownerToken, leaseEndsAtMs: seen.leaseEndsAtMs };
+}
 
-const whileFree = ({ fingerprint }: Attempt): Guard => ({ requires: 'free', fingerprint, nowMs: Date.now() });
-
-const whileHeld = ({ attempt, claim }: Run): Guard =>
-  attempt.settings.concurrency === 'race'
-    ? whileFree(attempt)
-    : { requires: 'claim', ownerToken: claim.ownerToken };
+export const whileHeld = ({ attempt, claim }: Run): Guard =>
+  attempt.mode.opensWith === 'claim'
+    ? whileOwnedBy(claim)
+    : { requires: 'free', request: attempt, nowMs: Date.now() };

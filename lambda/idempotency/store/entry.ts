@@ -1,6 +1,6 @@
 // What can stand under a key. These are plain values; item.ts maps them to the stored format.
 
-/** What a request was. Two are the same if their `canonical` agree or, where one has none, their `fingerprint`. */
+/** What a request was. */
 export interface Fingerprints {
   /** The hash that every release computes and compares, so the same bytes match across a deploy or a rollback. */
   fingerprint: string;
@@ -18,7 +18,10 @@ interface Common extends Fingerprints {
 export interface Claim extends Common {
   state: 'running';
   ownerToken: string;
+  /** 0 once the owner of an `atMostOnce` claim has reported that it failed. */
   leaseEndsAtMs: number;
+  /** Nobody may take it over: when its lease ends, the outcome is unknown. */
+  atMostOnce: boolean;
 }
 
 /** A finished operation. It has no owner token, so no write that requires a claim can match it. */
@@ -47,7 +50,32 @@ export type Entry = Claim | FinishedRecord | Unreadable;
 
 /** What must be true of the key for a write to be applied. DynamoDB checks it atomically. */
 export type Guard =
-  /** The key is absent or expired at `nowMs`, or holds an abandoned claim with this fingerprint. */
-  | { requires: 'free'; fingerprint: string; nowMs: number }
+  | { requires: 'absent' }
   /** The key holds this owner's unfinished claim. */
-  | { requires: 'claim'; ownerToken: string };
+  | { requires: 'claim'; ownerToken: string }
+  /** The key still holds the abandoned claim that was seen: not recorded, freed, sealed or taken over. */
+  | { requires: 'abandoned'; ownerToken: string; leaseEndsAtMs: number }
+  /** The key still holds the expired item that was seen. Whatever replaced that would expire later. */
+  | { requires: 'expired'; expiresAt: number }
+  /** For a writer with no claim: the key is absent or expired at `nowMs`, or abandoned by the same request. */
+  | { requires: 'free'; request: Fingerprints; nowMs: number };
+
+export type State = 'free' | 'running' | 'abandoned' | 'unknown' | 'finished' | 'unreadable';
+
+export function stateOf(entry: Entry | undefined, nowMs: number): State {
+  if (!entry || entry.expiresAt * 1000 <= nowMs) return 'free';
+  if (entry.state !== 'running' || nowMs < entry.leaseEndsAtMs) return entry.state;
+  return entry.atMostOnce ? 'unknown' : 'abandoned';
+}
+
+export function isSameRequest(a: Fingerprints, b: Fingerprints): boolean {
+  return a.canonical && b.canonical ? a.canonical === b.canonical : a.fingerprint === b.fingerprint;
+}
+
+export function isClaimOf(ownerToken: string | undefined, entry: Entry | undefined): entry is Claim {
+  return entry?.state === 'running' && entry.ownerToken === ownerToken;
+}
+
+export function isSameRecord(own: FinishedRecord, entry: Entry | undefined): boolean {
+  return entry?.state === 'finished' && entry.recordId === own.recordId;
+}

@@ -1,20 +1,10 @@
-// The stored format, described in docs/guarantees.md. Every later release must read what this one writes.
+// The stored format, described in docs/contributing.md. Every later release must read what this one writes.
 import type { AttributeValue } from '@aws-sdk/client-dynamodb';
 import type { Claim, Entry, FinishedRecord, StoredResponse } from './entry.ts';
 
 export const FORMAT_VERSION = { N: '1' };
 
 export type Item = Record<string, AttributeValue>;
-
-/** The first `#` always ends the org, so no two pairs give the same text. */
-export function pkOf(org: string, key: string): string {
-  return `${org.replaceAll('%', '%25').replaceAll('#', '%23')}#${key}`;
-}
-
-/** It has no `#`, so no org and key can produce it. */
-export function piecePkOf(recordId: string, index: number): string {
-  return `piece:${recordId}:${index}`;
-}
 
 /** Every attribute costs time in the SDK and in DynamoDB, so the state is told by which ones are there. */
 export function itemOf(entry: Claim | FinishedRecord): Item {
@@ -24,9 +14,15 @@ export function itemOf(entry: Claim | FinishedRecord): Item {
     formatVersion: FORMAT_VERSION,
     fingerprint: { S: entry.fingerprint },
   };
+  if (entry.canonical) item.canonical = { S: entry.canonical };
   if (entry.state === 'running') {
     item.ownerToken = { S: entry.ownerToken };
     item.leaseEndsAtMs = { N: String(entry.leaseEndsAtMs) };
+    if (entry.atMostOnce) {
+      // Code that knows nothing of atMostOnce reads a lease that ends with the key, and so never takes over.
+      item.unknownAtMs = item.leaseEndsAtMs;
+      item.leaseEndsAtMs = { N: String(entry.expiresAt * 1000) };
+    }
     return item;
   }
   const { recordId, response } = entry;
@@ -49,18 +45,30 @@ export function pieceItemOf(pk: string, expiresAt: number, bytes: Uint8Array): I
 export function entryOf(item: Item): Entry {
   const pk = item.pk?.S;
   const fingerprint = item.fingerprint?.S;
+  const canonical = item.canonical?.S;
   const expiresAt = Number(item.expiresAt?.N);
   const known = item.formatVersion?.N === FORMAT_VERSION.N;
   // A damaged fingerprint must not pass for another request's: the caller takes that 409 as final.
-  if (known && pk && fingerprint?.length === 43 && Number.isFinite(expiresAt)) {
+  const whole = fingerprint?.length === 43 && (!item.canonical || canonical?.length === 43);
+  if (known && pk && whole && Number.isFinite(expiresAt)) {
     const recordId = item.recordId?.S;
     const response = responseOf(item);
-    if (recordId && response) return { state: 'finished', pk, fingerprint, expiresAt, recordId, response };
+    if (recordId && response)
+      return { state: 'finished', pk, fingerprint, canonical, expiresAt, recordId, response };
     const ownerToken = item.ownerToken?.S;
-    const leaseEndsAtMs = Number(item.leaseEndsAtMs?.N);
-    if (ownerToken && Number.isFinite(leaseEndsAtMs)) {
-      return { state: 'running', pk, fingerprint, expiresAt, ownerToken, leaseEndsAtMs };
-    }
+    const atMostOnce = item.unknownAtMs !== undefined;
+    const leaseEndsAtMs = Number((item.unknownAtMs ?? item.leaseEndsAtMs)?.N);
+    if (ownerToken && Number.isFinite(leaseEndsAtMs))
+      return {
+        state: 'running',
+        pk,
+        fingerprint,
+        canonical,
+        expiresAt,
+        ownerToken,
+        leaseEndsAtMs,
+        atMostOnce,
+      };
   }
   return { state: 'unreadable', expiresAt: Number.isFinite(expiresAt) ? expiresAt : Infinity };
 }

@@ -1,13 +1,15 @@
 // Fits a response's JSON into the table: as it is, compressed, or compressed and split into pieces.
 import { brotliCompressSync, brotliDecompressSync, constants } from 'node:zlib';
 import type { FinishedRecord, StoredResponse } from './entry.ts';
-import { pieceItemOf, piecePkOf } from './item.ts';
+import { pieceItemOf } from './item.ts';
+import { piecePkOf } from './keys.ts';
 import { TOO_SHORT_MS } from './retry.ts';
 import { getItem, putItem, type Table } from './store.ts';
 
 const WRITE_UNIT_BYTES = 1024;
 /** A record's size without the values of `pk` and the response, rounded up. */
 const RECORD_OVERHEAD_BYTES = 140;
+const CANONICAL_BYTES = 52;
 /** An item holds 409,600 bytes. This leaves room for the longest `pk` and the other attributes. */
 const PIECE_BYTES = 400_000;
 /** Enough to hide the latency, and few enough to bound the memory that the SDK's copies take. */
@@ -27,7 +29,8 @@ export async function pack(
   json: string,
   leftMs: () => number,
 ): Promise<StoredResponse> {
-  const overheadBytes = RECORD_OVERHEAD_BYTES + Buffer.byteLength(head.pk);
+  const overheadBytes =
+    RECORD_OVERHEAD_BYTES + (head.canonical ? CANONICAL_BYTES : 0) + Buffer.byteLength(head.pk);
   const unitsFor = (bytes: number): number => Math.ceil((overheadBytes + bytes) / WRITE_UNIT_BYTES);
   const jsonBytes = Buffer.byteLength(json);
   if (unitsFor(jsonBytes) === 1) return { encoding: 'json', value: json };

@@ -4,9 +4,9 @@ import { isWorthRetrying, type SdkError } from './faults.ts';
 
 /** With less time than this, a call would hardly leave the process. */
 export const TOO_SHORT_MS = 50;
-/** What such a step gets instead, once, even if that passes the deadline: every step is really tried. */
+/** What such a call gets instead, once, even if that passes the deadline: every call is really tried. */
 export const LAST_TRY_MS = 300;
-/** One silent connection must not use up a whole step. Each further silence is given longer. */
+/** One silent connection must not use up all of a call's time. Each further silence is given longer. */
 const FIRST_SILENCE_MS = 1500;
 const FIRST_BACKOFF_MS = 25;
 const LONGEST_BACKOFF_MS = 800;

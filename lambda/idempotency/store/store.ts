@@ -6,7 +6,7 @@ import {
   PutItemCommand,
 } from '@aws-sdk/client-dynamodb';
 import type { Claim, Entry, FinishedRecord, Guard } from './entry.ts';
-import type { SdkError } from './faults.ts';
+import { mayYetWork, type SdkError } from './faults.ts';
 import { entryOf, FORMAT_VERSION, type Item, itemOf } from './item.ts';
 import { countdown, persist } from './retry.ts';
 
@@ -17,27 +17,39 @@ export interface Table {
 
 export interface PutResult {
   written: boolean;
-  /** What stood under the key: the entry that was replaced, or the one that stopped the write. */
-  found: Entry | undefined;
+  /** What stopped the write, if it is still there. */
+  found?: Entry | undefined;
 }
 
 const ABSENT = 'attribute_not_exists(pk)';
 const EXPIRED = 'expiresAt <= :now';
+const STILL_EXPIRED = 'expiresAt = :seen';
 // Only claims have a lease or an owner token, so neither of these can match a finished record.
-const ABANDONED = 'leaseEndsAtMs <= :nowMs AND fingerprint = :fingerprint AND formatVersion = :version';
+const ABANDONED = 'leaseEndsAtMs <= :nowMs AND formatVersion = :version';
 const OWN_CLAIM = 'ownerToken = :owner';
-const FREE = `${ABSENT} OR ${EXPIRED} OR (${ABANDONED})`;
+const STILL_ABANDONED = `${OWN_CLAIM} AND leaseEndsAtMs = :seen`;
+const SAME_BYTES = 'fingerprint = :fingerprint';
+const SAME_MEANING = `(canonical = :canonical OR (attribute_not_exists(canonical) AND ${SAME_BYTES}))`;
 
-export function conditionOf(guard: Guard): { expression: string; values: Item } {
+export function conditionOf(guard: Guard): { expression: string; values?: Item } {
+  if (guard.requires === 'absent') return { expression: ABSENT };
   if (guard.requires === 'claim')
     return { expression: OWN_CLAIM, values: { ':owner': { S: guard.ownerToken } } };
+  if (guard.requires === 'abandoned') {
+    const values = { ':owner': { S: guard.ownerToken }, ':seen': { N: String(guard.leaseEndsAtMs) } };
+    return { expression: STILL_ABANDONED, values };
+  }
+  if (guard.requires === 'expired')
+    return { expression: STILL_EXPIRED, values: { ':seen': { N: String(guard.expiresAt) } } };
+  const { fingerprint, canonical } = guard.request;
   return {
-    expression: FREE,
+    expression: `${ABSENT} OR ${EXPIRED} OR (${ABANDONED} AND ${canonical ? SAME_MEANING : SAME_BYTES})`,
     values: {
       ':now': { N: String(Math.floor(guard.nowMs / 1000)) },
       ':nowMs': { N: String(guard.nowMs) },
-      ':fingerprint': { S: guard.fingerprint },
       ':version': FORMAT_VERSION,
+      ':fingerprint': { S: fingerprint },
+      ...(canonical && { ':canonical': { S: canonical } }),
     },
   };
 }
@@ -47,6 +59,7 @@ export async function put(
   entry: Claim | FinishedRecord,
   guard: Guard,
   withinMs: number,
+  shouldRetry?: (error: SdkError) => boolean,
 ): Promise<PutResult> {
   const leftMs = countdown(withinMs);
   const { expression, values } = conditionOf(guard);
@@ -55,18 +68,14 @@ export async function put(
     Item: itemOf(entry),
     ConditionExpression: expression,
     ExpressionAttributeValues: values,
-    // What a claim replaces tells a takeover from a first run, and costs no capacity.
-    ReturnValues: entry.state === 'running' ? 'ALL_OLD' : undefined,
     ReturnValuesOnConditionCheckFailure: 'ALL_OLD',
   });
   try {
-    const { Attributes } = await persist(withinMs, (abortSignal) =>
-      table.client.send(command, { abortSignal }),
-    );
-    return { written: true, found: Attributes && entryOf(Attributes) };
+    await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }), shouldRetry);
+    return { written: true };
   } catch (error) {
     if (!isConditionFailure(error)) throw error;
-    // Some emulators leave the item off the error.
+    // Some emulators, and old versions of the SDK, leave the item off the error.
     return {
       written: false,
       found: error.Item ? entryOf(error.Item) : await read(table, entry.pk, leftMs()),
@@ -80,16 +89,16 @@ export async function read(table: Table, pk: string, withinMs: number): Promise<
 }
 
 /** Deletes the claim if it is still this owner's. If it is not, there is nothing left to do. */
-export async function release(table: Table, claim: Claim, withinMs: number): Promise<void> {
-  const { expression, values } = conditionOf({ requires: 'claim', ownerToken: claim.ownerToken });
+export async function release(table: Table, pk: string, ownerToken: string, withinMs: number): Promise<void> {
+  const { expression, values } = conditionOf({ requires: 'claim', ownerToken });
   const command = new DeleteItemCommand({
     TableName: table.name,
-    Key: { pk: { S: claim.pk } },
+    Key: { pk: { S: pk } },
     ConditionExpression: expression,
     ExpressionAttributeValues: values,
   });
   try {
-    await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }));
+    await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }), mayYetWork);
   } catch (error) {
     if (!isConditionFailure(error)) throw error;
   }
@@ -103,7 +112,7 @@ export async function getItem(table: Table, pk: string, withinMs: number): Promi
 /** Unconditional: only for an item whose `pk` has no other writer. */
 export async function putItem(table: Table, item: Item, withinMs: number): Promise<void> {
   const command = new PutItemCommand({ TableName: table.name, Item: item });
-  await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }));
+  await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }), mayYetWork);
 }
 
 function isConditionFailure(error: unknown): error is SdkError & { Item?: Item } {

@@ -4,7 +4,7 @@ import { randomUUID } from 'node:crypto';
 import type { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { TransactWriteCommand, type TransactWriteCommandInput } from '@aws-sdk/lib-dynamodb';
 import type { FinishedRecord, Guard } from './entry.ts';
-import { isBusyReason, isWorthRetrying, mayHaveApplied, type SdkError } from './faults.ts';
+import { isBusyReason, isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from './faults.ts';
 import { type Item, itemOf } from './item.ts';
 import { persist } from './retry.ts';
 import { conditionOf, type Table } from './store.ts';
@@ -47,13 +47,16 @@ export async function transactWithRecord(
     TableName: table.name,
     Item: plainOf(itemOf(record)),
     ConditionExpression: expression,
-    ExpressionAttributeValues: plainOf(values),
+    ExpressionAttributeValues: values && plainOf(values),
   };
   let inDoubt = false;
   const shouldRetry = (error: SdkError): boolean => {
     inDoubt ||= mayHaveApplied(error);
     // While the key is busy, a failed write may be a duplicate's doing. Only the guard's verdict tells.
-    return isWorthRetrying(error) || isBusyReason(error.CancellationReasons?.[writes.length]);
+    if (isBusyReason(error.CancellationReasons?.[writes.length])) return true;
+    // Other errors that arise in this process are mistakes in the handler's writes, which it must hear of.
+    const isOutside = error.$metadata || error.name === 'CredentialsProviderError';
+    return isOutside ? mayYetWork(error) : isWorthRetrying(error);
   };
   try {
     await transact(table.client, [...writes, { Put }], withinMs, shouldRetry);

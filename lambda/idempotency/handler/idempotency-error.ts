@@ -1,0 +1,28 @@
+import type { RefusalCode } from '../protocol/outcome.ts';
+
+const REASONS: Partial<Record<RefusalCode, string>> = {
+  idempotency_key_reused: 'its key was used with another fingerprint',
+  idempotency_response_unavailable: 'it has already run, but its result could not be kept',
+  idempotency_outcome_unknown: 'an earlier attempt may have taken effect, and it must not run again',
+  idempotency_request_in_progress: 'another attempt has not finished yet; retry',
+  idempotency_store_unavailable: 'its state could not be checked or recorded; retry',
+};
+
+const BRAND = Symbol.for('middy-idempotency-key/IdempotencyError');
+
+/** What `step` and `once` throw where `wrap` would answer with a refusal. */
+export class IdempotencyError extends Error {
+  override readonly name = 'IdempotencyError';
+  readonly code: RefusalCode;
+
+  constructor(code: RefusalCode, subject = 'The operation') {
+    super(`${subject} was refused: ${REASONS[code] ?? code}.`);
+    this.code = code;
+    Object.defineProperty(this, BRAND, { value: true });
+  }
+
+  /** So that `instanceof` also knows an error from the package's other build, CommonJS or ES module. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return BRAND in Object(value);
+  }
+}

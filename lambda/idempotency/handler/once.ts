@@ -1,0 +1,94 @@
+import { hash } from 'node:crypto';
+import { types } from 'node:util';
+import type { Fingerprints } from '../store/entry.ts';
+import { digestOf, oncePkOf } from '../store/keys.ts';
+import { type LambdaContext, remainingMsOf } from './context.ts';
+import { createEngine } from './engine.ts';
+import {
+  checked,
+  isFunction,
+  isText,
+  mistake,
+  oneOf,
+  type Rule,
+  SHARED_DEFAULTS,
+  SHARED_RULES,
+  type SharedOptions,
+  type Unspecified,
+} from './options.ts';
+import type { Scope } from './scope.ts';
+import { call, resultOf, serialiseValue } from './value.ts';
+
+export interface OnceOptions<TInput = Unspecified, TContext = Unspecified> extends SharedOptions {
+  /** Scopes the keys, so that two consumers of one event both run. Changing it forgets every key. */
+  name: string;
+  /** Gives a non-empty string or a safe integer. There is no org: with several tenants, put the tenant in it. */
+  key: (input: TInput, context: TContext) => string | number | Promise<string | number>;
+  /** A key that comes again with another fingerprint is refused. Default: the key alone decides. */
+  fingerprint?:
+    | ((input: TInput, context: TContext) => string | Uint8Array | Promise<string | Uint8Array>)
+    | undefined;
+  /** What a duplicate does while the first call runs: `'wait'` for its result (the default), or `'reject'`. */
+  concurrency?: 'wait' | 'reject' | undefined;
+}
+
+const RULES: Record<keyof OnceOptions, Rule> = {
+  name: ['a non-empty string', isText],
+  key: ['a function of the input', isFunction],
+  fingerprint: ['a function of the input', isFunction],
+  concurrency: oneOf('wait', 'reject'),
+  ...SHARED_RULES,
+};
+
+/**
+ * Makes a function of anything safe to retry: a queue's record, an event, a scheduled job. It runs once for
+ * each key, and every repeat gets its result, which is kept as JSON. Pass Lambda's context as the second
+ * argument: without one, a crash is assumed after 60 seconds. Refusals are thrown as `IdempotencyError`.
+ */
+export function once<TInput, TResult, TContext = LambdaContext>(
+  run: (input: TInput, context: TContext) => TResult | Promise<TResult>,
+  options: OnceOptions<TInput, TContext>,
+): (input: TInput, context?: TContext) => Promise<TResult> {
+  if (!isFunction(run)) throw new TypeError('once takes the function first: once(fn, { name, key }).');
+  const settings = checked<typeof SHARED_DEFAULTS & Partial<OnceOptions>>(options, RULES, SHARED_DEFAULTS);
+  const { name, key: keyOf, fingerprint: contentOf } = settings;
+  if (!name || !keyOf) throw mistake(`once needs the "${name ? 'key' : 'name'}" option.`);
+  const engine = createEngine('once', settings);
+  const keyAlone: Fingerprints = { fingerprint: digestOf([]) };
+
+  return async (input, given) => {
+    const context: LambdaContext = given ?? {};
+    // Taking an index from `records.map(fn)` for "no context" would quietly shorten the lease.
+    if (typeof context !== 'object')
+      throw mistake(`"${name}" takes Lambda's context as its second argument.`);
+    const key = asKey(await keyOf(input, context), name);
+    // As `canonical`, it counts only if both calls have one, so adding or removing it refuses no live key.
+    const request = contentOf
+      ? { ...keyAlone, canonical: hashOf(await contentOf(input, context)) }
+      : keyAlone;
+    const fields = { requestId: context.awsRequestId, name, key };
+    const remainingMs = (): number => remainingMsOf(context);
+    const scope: Scope = { engine, remainingMs, serialise: serialiseValue, ended: false };
+    const attempt = engine.attempt(oncePkOf(name, key), request, fields, remainingMs);
+
+    const called = await call(scope, attempt, context, (own) => run(input, own as TContext));
+    await engine.report(fields, called.ending, scope);
+    return resultOf(called, `The call of "${name}"`) as TResult;
+  };
+}
+
+function asKey(value: unknown, name: string): string {
+  if (isText(value) || Number.isSafeInteger(value)) return String(value);
+  const got =
+    value === ''
+      ? 'an empty string'
+      : typeof value === 'number' || value == null
+        ? value
+        : `a value of type ${typeof value}`;
+  throw mistake(`the "key" of "${name}" must give a non-empty string or a safe integer, and gave ${got}.`);
+}
+
+function hashOf(content: unknown): string {
+  if (typeof content === 'string' || types.isUint8Array(content)) return hash('sha256', content, 'base64url');
+  throw mistake('the "fingerprint" option must return a string or a Uint8Array.');
+}

@@ -1,0 +1,82 @@
+// The options that `wrap` and `once` share, and how any options are checked: once, at start-up.
+import type { Outcome } from '../protocol/outcome.ts';
+
+// biome-ignore lint/suspicious/noExplicitAny: in a Middy chain there is no handler to infer these types from.
+export type Unspecified = any;
+
+export interface SharedOptions {
+  /** Default: `IDEMPOTENCY_TABLE_NAME` in the environment, read on first use. */
+  tableName?: string | undefined;
+  /** A `DynamoDBClient` or a `DynamoDBDocumentClient`. Default: a new client, made on first use. */
+  client?: { send(command: never): unknown } | undefined;
+  /** How long a key is remembered. Default: 86400, which is 24 hours. */
+  ttlSeconds?: number | undefined;
+  /** The longest wait; never more than half of the remaining time. Default: 10000, well inside a gateway's 29 s. */
+  waitMs?: number | undefined;
+  /** After a crash, a throw or a 5xx, refuse retries instead of running them. Default: false. */
+  atMostOnce?: boolean | undefined;
+  /** Memory for finished records, which replay with no call. 0 turns it off. Default: 4 MiB. */
+  cacheBytes?: number | undefined;
+  /** Called once for each keyed request, and awaited. What it throws is logged and changes nothing. */
+  onOutcome?: ((outcome: Outcome) => unknown) | undefined;
+}
+
+export const SHARED_DEFAULTS = {
+  ttlSeconds: 86_400,
+  concurrency: 'wait' as const,
+  waitMs: 10_000,
+  atMostOnce: false,
+  cacheBytes: 4 * 1024 * 1024,
+};
+
+export type Rule = [takes: string, accepts: (value: unknown) => boolean];
+
+export const isText = (value: unknown): value is string => typeof value === 'string' && value !== '';
+export const isFunction = (value: unknown): boolean => typeof value === 'function';
+export const isWhole = (value: unknown, least: number, most = Infinity): boolean =>
+  Number.isSafeInteger(value) && Number(value) >= least && Number(value) <= most;
+export const isObject = (value: unknown): value is object =>
+  typeof value === 'object' && value !== null && !Array.isArray(value);
+
+export const FLAG: Rule = ['true or false', (value) => typeof value === 'boolean'];
+
+export function oneOf(...choices: string[]): Rule {
+  const quoted = choices.map((choice) => `'${choice}'`);
+  return [
+    `${quoted.slice(0, -1).join(', ')} or ${quoted.at(-1)}`,
+    (value) => choices.includes(value as string),
+  ];
+}
+
+export const SHARED_RULES: Record<keyof SharedOptions, Rule> = {
+  tableName: ["a table's name or ARN", isText],
+  client: ['a DynamoDBClient or a DynamoDBDocumentClient', (value) => isFunction(Object(value).send)],
+  ttlSeconds: ['a whole number of seconds, 1 or more', (value) => isWhole(value, 1)],
+  waitMs: ['a whole number of milliseconds, 0 or more', (value) => isWhole(value, 0)],
+  atMostOnce: FLAG,
+  cacheBytes: ['a whole number of bytes, 0 or more', (value) => isWhole(value, 0)],
+  onOutcome: ['a function of the outcome', isFunction],
+};
+
+/** An option that is `undefined` keeps its default. `prefix` leads the names of nested options in errors. */
+export function checked<T>(options: unknown, rules: Record<string, Rule>, defaults: T, prefix = ''): T {
+  if (options !== undefined && !isObject(options)) throw mistake('the options must be an object.');
+  const settings = { ...defaults };
+  for (const [name, value] of Object.entries(options ?? {})) {
+    const [takes, accepts] = (Object.hasOwn(rules, name) && rules[name]) || [];
+    if (!accepts) {
+      throw mistake(
+        `there is no option "${prefix}${name}". The options are ${Object.keys(rules).join(', ')}.`,
+      );
+    }
+    if (value === undefined) continue;
+    if (!accepts(value)) throw mistake(`the "${prefix}${name}" option takes ${takes}.`);
+    settings[name as keyof T] = value;
+  }
+  return settings;
+}
+
+/** A mistake in the user's code or setup, which no retry can mend. */
+export function mistake(message: string): TypeError {
+  return new TypeError(`middy-idempotency-key: ${message}`);
+}

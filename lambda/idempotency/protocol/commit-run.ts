@@ -1,0 +1,49 @@
+// The record move as `commit` makes it: inside a transaction, whose verdict can be lost or be another's doing.
+import { type Entry, type FinishedRecord, isClaimOf, isSameRecord } from '../store/entry.ts';
+import { countdown } from '../store/retry.ts';
+import { read } from '../store/store.ts';
+import { type CommitWrite, type TransactionResult, transactWithRecord } from '../store/transaction.ts';
+import type { Run, ToJson } from './attempt.ts';
+import { recordMs } from './budgets.ts';
+import { isOpen, whileHeld } from './protocol.ts';
+import { prepareRecord } from './record.ts';
+
+/** Writes the record in one transaction with the handler's items. It rejects unless that is known to be done. */
+export async function commitRun(run: Run, writes: readonly CommitWrite[], toJson: ToJson): Promise<void> {
+  const { attempt } = run;
+  if (!run.commit) {
+    const leftMs = countdown(recordMs(attempt));
+    const { entry, cached } = await prepareRecord(run, toJson, leftMs);
+    // A third of the time is kept for finding out what happened.
+    const result = await transactWithRecord(attempt.table, writes, entry, whileHeld(run), (leftMs() * 2) / 3);
+    run.commit = result.kind === 'written' ? result : await findOut(run, entry, result, leftMs());
+    if (run.commit.kind === 'written') attempt.cache.set(attempt.pk, cached);
+  }
+  if (run.commit.kind === 'written') return;
+  const why = run.commit.kind === 'lost' ? 'another request has this key' : 'DynamoDB gave no verdict';
+  throw new Error(`commit did not go through: ${why}. The middleware answers the caller.`, {
+    cause: run.commit.error,
+  });
+}
+
+async function findOut(
+  run: Run,
+  entry: FinishedRecord,
+  result: Exclude<TransactionResult, { kind: 'written' }>,
+  withinMs: number,
+): Promise<NonNullable<Run['commit']>> {
+  const { attempt, claim } = run;
+  if (result.kind === 'rejected' && !result.inDoubt) throw result.error;
+  let found: Entry | undefined;
+  try {
+    found = await read(attempt.table, attempt.pk, withinMs);
+  } catch (error) {
+    return { kind: 'unknown', error };
+  }
+  if (isSameRecord(entry, found)) return { kind: 'written' };
+  const isAnothers = !isOpen(attempt, found) && !isClaimOf(claim.ownerToken, found);
+  if (isAnothers || result.kind === 'guard_failed') return { kind: 'lost', error: result.error, found };
+  if (result.kind === 'unknown') return result;
+  run.strayCommit = true;
+  throw result.error;
+}
