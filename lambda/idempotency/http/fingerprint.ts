@@ -1,6 +1,5 @@
 // What makes two requests under one key the same request. Both hashes are stored in records: a change to the
 // input of either would turn retries across a deploy into 409s.
-import { isUtf8 } from 'node:buffer';
 import { hash } from 'node:crypto';
 import { types } from 'node:util';
 import type { Fingerprints } from '../store/entry.ts';
@@ -49,12 +48,14 @@ function readingOf(body: string | Buffer, mode: string, boundary: string | undef
   const isText = typeof body === 'string';
   // Such text has no bytes of its own: UTF-8 turns every lone surrogate into U+FFFD.
   if (isText && !body.isWellFormed()) return ['utf16', sha256(Buffer.from(body, 'utf16le'))];
+  if (boundary === undefined && mode !== 'json') return undefined;
+  const bytes = isText ? Buffer.from(body) : body;
   if (boundary !== undefined) {
-    const digest = formDigest(isText ? Buffer.from(body) : body, boundary);
+    const digest = formDigest(bytes, boundary);
     return digest === undefined ? undefined : ['form', digest];
   }
-  const json = mode === 'json' && (isText || isUtf8(body)) ? canonicalJson(body.toString()) : undefined;
-  return json === undefined ? undefined : ['json', sha256(json)];
+  const json = canonicalJson(bytes);
+  return json && ['json', sha256(json)];
 }
 
 function rawBodyOf({ body, isBase64Encoded, is_base64_encoded }: GatewayEvent): string | Buffer {

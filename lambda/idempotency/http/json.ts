@@ -1,90 +1,122 @@
-// JSON in one spelling. JSON.parse cannot give it: it rounds numbers, and drops a repeated key in silence.
+// JSON in one spelling. JSON.parse cannot give it: it rounds numbers, and drops a repeated key in silence. This
+// works on flat buffers, because a tree of 6 MB of small values would take hundreds of megabytes.
+import { isUtf8 } from 'node:buffer';
 
 const MAX_DEPTH = 256;
+const [QUOTE, COMMA, BACKSLASH, BRACE] = [34, 44, 92, 123];
 
 /** A value with only one spelling. No group repeats, so a long one cannot overflow the regex's stack. */
 // biome-ignore lint/suspicious/noControlCharactersInRegex: JSON forbids them in a string.
 const PLAIN = /"[^"\\\x00-\x1f]*"|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?|true|false|null/y;
 
 /**
- * The text with no whitespace, keys sorted, strings as JSON.stringify spells them, and numbers as written.
- * Gives `undefined` if it is not JSON, repeats a key, or has more than MAX_DEPTH arrays and objects open.
+ * The body with no whitespace, strings as JSON.stringify spells them, numbers as written, and keys in the order of
+ * their bytes, quotes included. Gives `undefined` if it is not JSON, repeats a key, or is nested past MAX_DEPTH.
  */
-export function canonicalJson(text: string): string | undefined {
+export function canonicalJson(body: Buffer): Buffer | undefined {
+  if (!isUtf8(body)) return undefined;
+  // One character for each byte, so that `at` is a place in both.
+  const text = body.toString('latin1');
   let at = 0;
+  // The result, but for the order of keys. No new spelling is longer than the old.
+  const flat = Buffer.alloc(body.length);
+  let size = 0;
+  const moves = new Int32Array(body.length + 1);
 
   function peek(): string | undefined {
     while (text[at] === ' ' || text[at] === '\n' || text[at] === '\r' || text[at] === '\t') at++;
     return text[at];
   }
 
-  function skip(character: string): boolean {
+  function copyUpTo(end: number): void {
+    while (at < end) flat[size++] = body[at++] as number;
+  }
+
+  function take(character: string): boolean {
     const isNext = peek() === character;
-    if (isNext) at++;
+    if (isNext) copyUpTo(at + 1);
     return isNext;
   }
 
-  function value(depth: number): string {
-    if (skip('[')) return `[${joined(itemsUntil(']', depth + 1, value))}]`;
-    if (skip('{')) return `{${joined(inOrder(itemsUntil('}', depth + 1, member)))}}`;
-    return scalar();
+  function value(depth: number): void {
+    const close = take('[') ? ']' : take('{') ? '}' : undefined;
+    if (close) items(close, depth + 1);
+    else scalar();
   }
 
-  function itemsUntil<T>(end: string, depth: number, read: (depth: number) => T): T[] {
+  function items(close: string, depth: number): void {
     demand(depth <= MAX_DEPTH);
-    if (skip(end)) return [];
-    const items = [read(depth)];
-    while (skip(',')) items.push(read(depth));
-    demand(skip(end));
-    return items;
+    if (take(close)) return;
+    const starts: number[] = [];
+    do {
+      if (close === '}') {
+        starts.push(size - 1);
+        demand(peek() === '"');
+        scalar();
+        demand(take(':'));
+      }
+      value(depth);
+    } while (take(','));
+    if (starts.length > 1) planOrder(flat, starts, size, moves);
+    demand(take(close));
   }
 
-  function member(depth: number): Member {
-    demand(peek() === '"');
-    const key = scalar();
-    demand(skip(':'));
-    return { key, value: value(depth) };
-  }
-
-  function scalar(): string {
+  function scalar(): void {
     const start = at;
     PLAIN.lastIndex = at;
-    if (PLAIN.test(text)) {
-      at = PLAIN.lastIndex;
-      return text.slice(start, at);
+    if (PLAIN.test(text)) copyUpTo(PLAIN.lastIndex);
+    else {
+      demand(text[at++] === '"');
+      while (at < text.length && text[at] !== '"') at += text[at] === '\\' ? 2 : 1;
+      size += flat.write(JSON.stringify(JSON.parse(body.toString('utf8', start, ++at))), size);
     }
-    demand(text[at++] === '"');
-    while (at < text.length && text[at] !== '"') at += text[at] === '\\' ? 2 : 1;
-    return JSON.stringify(JSON.parse(text.slice(start, ++at)));
   }
 
   try {
-    const canonical = value(0);
-    return peek() === undefined ? canonical : undefined;
+    value(0);
+    return peek() === undefined ? moved(flat.subarray(0, size), moves) : undefined;
   } catch (error) {
-    // By name, since under Jest the one that JSON.parse throws may come from another realm.
-    if ((error as Error).name === 'SyntaxError') return undefined;
+    if (error instanceof SyntaxError) return undefined;
     throw error;
   }
 }
 
-interface Member {
-  key: string;
-  value: string;
+/**
+ * Sorts an object's members, each of which starts at its `{` or `,`. To move them now would copy a long value again
+ * for every object around it. So a member's distance is added to `moves` where it starts, and taken off where it ends.
+ */
+function planOrder(flat: Buffer, starts: number[], end: number, moves: Int32Array): void {
+  const startOf = (member: number): number => starts[member] ?? end;
+  const order = starts.map((_, member) => member);
+  order.sort((one, other) => compareKeys(flat, startOf(one) + 2, startOf(other) + 2));
+  let place = startOf(0);
+  for (const member of order) {
+    const [from, to] = [startOf(member), startOf(member + 1)];
+    flat[from] = member === order[0] ? BRACE : COMMA;
+    (moves[from] as number) += place - from;
+    (moves[to] as number) -= place - from;
+    place += to - from;
+  }
 }
 
-function inOrder(members: Member[]): string[] {
-  members.sort((one, other) => (one.key < other.key ? -1 : 1));
-  return members.map(({ key, value }, index) => {
-    demand(key !== members[index + 1]?.key);
-    return `${key}:${value}`;
-  });
+/** No sort can order two equal keys without comparing such a pair, so this is where a repeat is found. */
+function compareKeys(flat: Buffer, one: number, other: number): number {
+  for (let n = 0, isEscaped = false; ; n++) {
+    const byte = flat[one + n] as number;
+    if (byte !== flat[other + n]) return byte - (flat[other + n] as number);
+    demand(byte !== QUOTE || isEscaped);
+    isEscaped = byte === BACKSLASH && !isEscaped;
+  }
 }
 
-/** `join` would copy a long value again at every level above it. `+` copies nothing, but costs memory for each item. */
-function joined(items: string[]): string {
-  const length = items.reduce((sum, item) => sum + item.length, 0);
-  return length > 64 * items.length ? items.reduce((text, item) => `${text},${item}`) : items.join(',');
+/** The running sum of `moves` is how far each byte goes. */
+function moved(flat: Buffer, moves: Int32Array): Buffer {
+  const result = Buffer.alloc(flat.length);
+  for (let at = 0, distance = 0; at < flat.length; at++) {
+    distance += moves[at] as number;
+    result[at + distance] = flat[at] as number;
+  }
+  return result;
 }
 
 function demand(condition: boolean): void {
