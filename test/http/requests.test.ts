@@ -8,20 +8,26 @@ const logs = captureLogs();
 
 describe.each(Object.keys(FRONT_ENDS))('behind %s', (via) => {
   const options = /ALB|URL|Lattice/.test(via) ? { org: 'acme' } : {};
-  const inShape = (name, value) =>
-    via === 'ALB multi-value' ? { multiValueHeaders: { [name]: [value] } } : { headers: { [name]: value } };
+  const inShape = (headers) =>
+    via === 'ALB multi-value'
+      ? {
+          multiValueHeaders: Object.fromEntries(
+            Object.entries(headers).map(([name, value]) => [name, [value]]),
+          ),
+        }
+      : { headers };
 
   test('a write runs once, replays, and refuses another body or path', async () => {
     const op = operation();
     const send = op.instance(() => ({ statusCode: 201, body: 'AAE=', isBase64Encoded: true }), options);
     const first = await send({ via });
-    expect(await send({ via })).toEqual({ ...first, ...inShape('Idempotent-Replayed', 'true') });
+    expect(await send({ via })).toEqual({ ...first, ...inShape({ 'Idempotent-Replayed': 'true' }) });
     expect(refusalOf(await send({ via, path: '/other' }))).toEqual(REUSED);
     expect(await send({ via, body: 'other' })).toEqual({
       statusCode: 409,
       isBase64Encoded: false,
       body: expect.stringContaining(/ALB|Lattice 1/.test(via) ? 'lambda-id' : 'gateway-id'),
-      ...inShape('Content-Type', 'application/json'),
+      ...inShape({ 'Content-Type': 'application/json', 'X-Should-Retry': 'false' }),
     });
     expect(op.runs).toBe(1);
   });
@@ -45,9 +51,9 @@ describe.each(Object.keys(FRONT_ENDS))('behind %s', (via) => {
     const response = await op.instance(created, { ...options, concurrency: 'reject', formatRefusal })({
       via,
     });
-    expect(response).toMatchObject(inShape('X-Why', 'busy'));
-    expect(response).toMatchObject(inShape('Link', '</docs>'));
-    expect(response).toMatchObject(inShape('Retry-After', '1'));
+    expect(response).toMatchObject(inShape({ 'X-Why': 'busy' }));
+    expect(response).toMatchObject(inShape({ Link: '</docs>' }));
+    expect(response).toMatchObject(inShape({ 'Retry-After': '1' }));
     expect(JSON.stringify(response)).not.toContain('99');
     await first.resume();
   });
