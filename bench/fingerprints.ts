@@ -1,0 +1,105 @@
+// How each fingerprint's CPU time and peak memory grow, through `wrap`, from a request of 600 KB to one of 6 MB.
+import { execFileSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { build } from 'esbuild';
+import { median } from './measure.ts';
+import { eventFor, ordersJson } from './workload.ts';
+
+const MOST_GROWTH = 15;
+
+/** The arguments of `row` in run.ts. */
+type Row = [measure: string, cells: { ours: string }, limit: [text: string, met: boolean]];
+type Case = [name: string, option: object, fieldsOf: (bytes: number) => object];
+type Sample = { ms: number; bytes: number; isCanonical: boolean };
+
+const fill = (bytes: number, unit: string): string => unit.repeat(bytes / unit.length);
+/** Distinct, short and in no order. */
+const names = (count: number): string[] =>
+  Array.from({ length: count }, (_, n) => ((n * 1_000_003) % 36 ** 4).toString(36).padStart(4, '0'));
+
+function form(name: string, boundary: string, contentOf: (bytes: number) => string): Case {
+  const headers = { 'content-type': `multipart/form-data; boundary=${boundary}` };
+  const fieldsOf = (bytes: number) => {
+    const text = `--${boundary}\r\n\r\n${contentOf(bytes * 0.75)}\r\n--${boundary}--\r\n`;
+    return { headers, body: Buffer.from(text, 'latin1').toString('base64'), isBase64Encoded: true };
+  };
+  return [`form, ${name}`, {}, fieldsOf];
+}
+
+function json(name: string, bodyOf: (bytes: number) => string): Case {
+  return [`JSON, ${name}`, { body: 'json' }, (bytes) => ({ body: bodyOf(bytes) })];
+}
+
+const LONG = 'a'.repeat(200);
+const CASES: Case[] = [
+  form('one file', '----formdata-undici-012345678901', (bytes) => randomBytes(bytes).toString('latin1')),
+  form('tiny parts', 'b', (bytes) => fill(bytes, '\r\n--b\r\n')),
+  form('near misses', LONG, (bytes) => fill(bytes, `\r\n--${LONG.slice(1)}b${LONG}${LONG}`)),
+  json('orders', ordersJson),
+  json('short keys', (bytes) => `{${names(bytes / 9).map((name) => `"${name}":0`)}}`),
+  json('small objects', (bytes) => `[${fill(bytes, '{"b":0,"a":0},')}0]`),
+  json('tiny values', (bytes) => `[${fill(bytes, '0,[],{},')}0]`),
+  json(
+    'deep, big leaf',
+    (bytes) => `${'{"b":0,"a":['.repeat(128)}"${fill(bytes, 'x')}"${',0]}'.repeat(128)}`,
+  ),
+  json('long escapes', (bytes) => `"${fill(bytes, '\\u00e9\\n')}"`),
+  json('short escapes', (bytes) => `[${fill(bytes, '"\\/",')}0]`),
+  ['query, big body', { query: true }, (bytes) => ({ rawQueryString: 'dry_run=1', body: ordersJson(bytes) })],
+  // Far beyond the URL that any front end takes.
+  ['query, short names', { query: true }, (bytes) => ({ rawQueryString: names(bytes / 7).join('=1&') })],
+  ["body: 'none'", { body: 'none' }, (bytes) => ({ body: ordersJson(bytes) })],
+];
+
+/** Two rows for each case, with the median over `rounds` new processes at each size. */
+export async function fingerprintGrowth(rounds = 3): Promise<Row[]> {
+  const folder = mkdtempSync(join(tmpdir(), 'bench-'));
+  const worker = join(folder, 'worker.mjs');
+
+  function measure([name, option, fieldsOf]: Case, size: number): Sample[] {
+    const file = join(folder, 'event.json');
+    writeFileSync(file, JSON.stringify({ ...eventFor(), ...fieldsOf(size) }));
+    // Both sizes get through the same bytes in all, so that each pays its share of garbage collection.
+    const command = [process.execPath, worker, JSON.stringify(option), file, String(12e6 / size)];
+    return Array.from({ length: rounds }, () => {
+      // Through a shell that forks, since Linux starts a child's peak at the size of the process that forked it.
+      const sample = JSON.parse(
+        execFileSync('sh', ['-c', '"$@"; exit $?', 'sh', ...command], { encoding: 'utf8' }),
+      );
+      if (!sample.isCanonical) throw new Error(`"${name}" was compared by its bytes.`);
+      return sample;
+    });
+  }
+
+  try {
+    // Bundled, because loading TypeScript has a peak of its own that would hide the request's.
+    await build({
+      entryPoints: [join(import.meta.dirname, 'fingerprint-worker.ts')],
+      outfile: worker,
+      bundle: true,
+      minify: true,
+      platform: 'node',
+      format: 'esm',
+      mainFields: ['module', 'main'],
+      banner: { js: "const require = process.getBuiltinModule('module').createRequire(import.meta.url);" },
+    });
+    return CASES.flatMap((each) => {
+      const [small, large] = [measure(each, 6e5), measure(each, 6e6)];
+      const row = (unit: string, figureOf: (sample: Sample) => number): Row => {
+        const [from, to] = [median(small.map(figureOf)), median(large.map(figureOf))];
+        const ours = `${from.toFixed(1)} to ${to.toFixed(1)} (${(to / from).toFixed(1)}x)`;
+        return [
+          `${each[0]}, ${unit}`,
+          { ours },
+          [`${MOST_GROWTH}x from 600 KB to 6 MB`, to <= MOST_GROWTH * from],
+        ];
+      };
+      return [row('CPU ms', ({ ms }) => ms), row('peak MiB', ({ bytes }) => bytes / 2 ** 20)];
+    });
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
