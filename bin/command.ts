@@ -13,6 +13,8 @@ Each command has --help. The exit status is 0 on success, 1 on a failed check or
 
 /** Loaded on demand, so that `check` does not wait for the AWS SDK. */
 const COMMANDS = new Map<string, () => Promise<(args: string[]) => Promise<void>>>([
+  ['inspect', async () => (await import('./command/inspect.ts')).inspect],
+  ['forget', async () => (await import('./command/forget.ts')).forget],
   ['check', async () => (await import('./command/check.ts')).check],
 ]);
 

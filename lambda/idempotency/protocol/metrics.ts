@@ -44,7 +44,7 @@ function metricsOf({ kind, code, tookOver, stepUnknown }: Outcome): MetricName[]
   const names: MetricName[] = [KIND_METRICS[kind]];
   if (tookOver) names.push('TookOver');
   if (code === 'idempotency_store_unavailable') names.push('StoreUnavailable');
-  if ((code as string) === 'idempotency_outcome_unknown' || stepUnknown) names.push('OutcomeUnknown');
+  if (code === 'idempotency_outcome_unknown' || stepUnknown) names.push('OutcomeUnknown');
   return names;
 }
 

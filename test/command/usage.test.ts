@@ -1,0 +1,36 @@
+import { expect, test } from '@jest/globals';
+import { command } from '../support/command.ts';
+
+test.each([[[]], [['inspect']], [['forget']], [['check']]])('%j has --help', async (args) => {
+  expect(await command([...args, '--help'])).toMatchObject({
+    status: 0,
+    stdout: expect.stringMatching(`^Usage: middy-idempotency-key ${args[0] ?? 'COMMAND'} ?`),
+    stderr: '',
+  });
+});
+
+test.each([
+  [[], 'inspect, forget or check'],
+  [['constructor'], 'inspect, forget or check'],
+  [['inspect', '--org', 'acme'], 'one KEY'],
+  [['forget', 'a', 'b', '--org', 'acme'], 'one KEY'],
+  [['forget', '--org', 'acme', '-k1'], 'after "--"'],
+  [['forget', 'a'], 'either --org'],
+  [['forget', 'a', '--org', ''], 'either --org'],
+  [['forget', 'a', '--org', 'acme', '--name', 'fulfil'], 'either --org'],
+  [['forget', 'a', '--org', 'acme', '--org', 'globex'], '--org only once'],
+  [['forget', 'a', '--org', 'acme', '--step', ''], "step's label"],
+  [['forget', 'a', '--org', 'acme', '--table', ''], 'IDEMPOTENCY_TABLE_NAME'],
+  [['forget', 'a', '--org'], 'argument missing'],
+  [['check'], 'one URL'],
+  [['check', 'file:///refunds'], 'https://'],
+  [['check', 'http://127.0.0.1:0', '--origin', 'app'], '--origin takes'],
+  [['check', 'http://127.0.0.1:0', '--key-header', 'a b'], '--key-header takes'],
+  [['check', 'http://127.0.0.1:0', '-d', '@absent.json'], 'ENOENT'],
+])('%j is bad usage: %s', async (args, cause) => {
+  expect(await command(args)).toMatchObject({
+    status: 2,
+    stdout: '',
+    stderr: expect.stringContaining(cause),
+  });
+});
