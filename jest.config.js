@@ -11,11 +11,16 @@ const [first, second] = ENGINES;
 export default {
   projects: [
     // The package's tests install from the registry, so they have a command of their own: npm run test:package.
-    { ...shared, displayName: first, testPathIgnorePatterns: ['/test/package/'] },
+    { ...shared, displayName: first, globals: { ENGINE: first }, testPathIgnorePatterns: ['/test/package/'] },
     second && {
       ...shared,
       displayName: second,
-      testMatch: ['<rootDir>/test/store/**/*.test.ts', '<rootDir>/test/handler/commit*.test.ts'],
+      globals: { ENGINE: second },
+      testMatch: [
+        '<rootDir>/test/store/**/*.test.ts',
+        '<rootDir>/test/handler/commit*.test.ts',
+        '<rootDir>/test/engines.test.ts',
+      ],
       setupFiles: ['<rootDir>/test/support/global-second-engine.js'],
     },
   ].filter(Boolean),

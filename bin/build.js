@@ -1,7 +1,7 @@
 // Compiles the package to ES modules in dist/, and makes a CommonJS copy of them in dist/cjs/.
 import { spawnSync } from 'node:child_process';
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname, join, sep } from 'node:path';
 import { transformSync } from 'esbuild';
 
 // From empty, so that a deleted source file cannot linger in a tarball.
@@ -10,12 +10,15 @@ const { status } = spawnSync('tsc -p tsconfig.build.json', { stdio: 'inherit', s
 if (status !== 0) process.exit(status ?? 1);
 
 for (const file of readdirSync('dist', { recursive: true })) {
-  if (file.endsWith('.d.ts')) {
+  // The command is only ever run, so it needs neither types nor a second copy.
+  if (file.startsWith(`bin${sep}`)) {
+    if (file.endsWith('.d.ts')) rmSync(join('dist', file));
+  } else if (file.endsWith('.d.ts')) {
     // tsc leaves ".ts" in these imports. TypeScript 4 cannot follow them, and would make every type `any`.
     const types = read(file).replace(/((?:from |import\()['"]\.[^'"]*)\.ts(?=['"])/g, '$1.js');
     write(file, types);
     write(join('cjs', file), types);
-  } else if (file.endsWith('.js') && dirname(file).split(/[\\/]/)[0] !== 'bin') {
+  } else if (file.endsWith('.js')) {
     write(join('cjs', file), toCommonJs(file));
   }
 }

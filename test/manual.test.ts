@@ -2,25 +2,32 @@ import { cpSync, existsSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } f
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { expect, test } from '@jest/globals';
-import { EXAMPLES, PAGES } from './support/manual.ts';
+import { EXAMPLES, PAGES, writeExamples } from './support/manual.ts';
 import { ROOT, run } from './support/run.ts';
 
 test("every TypeScript example in the manual compiles, and so do the public types' tests", async () => {
   const folder = mkdtempSync(join(tmpdir(), 'examples-'));
   expect(EXAMPLES.length).toBeGreaterThan(10);
-  expect(new Set(EXAMPLES.map(({ name }) => name)).size).toBe(EXAMPLES.length);
-  for (const { name, code } of EXAMPLES) writeFileSync(join(folder, name), code);
+  const names = EXAMPLES.map(({ name }) => name);
+  expect([...new Set(names)]).toEqual(names);
+  writeExamples(folder, names);
   cpSync(join(ROOT, 'test/types'), folder, { recursive: true });
   symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction');
   const paths = {
     'middy-idempotency-key': [join(ROOT, 'lambda/wrap.ts')],
-    'middy-idempotency-key/cdk': [join(ROOT, 'lib/idempotency-table.ts')],
+    'middy-idempotency-key/cdk': [join(ROOT, 'lib/index.ts')],
     'middy-idempotency-key/client': [join(ROOT, 'client/idempotent-fetch.ts')],
     'middy-idempotency-key/local': [join(ROOT, 'local/index.ts')],
   };
-  const config = { extends: join(ROOT, 'tsconfig.json'), compilerOptions: { paths }, include: ['*.ts'] };
+  const config = {
+    extends: join(ROOT, 'tsconfig.json'),
+    compilerOptions: { paths, verbatimModuleSyntax: false },
+    include: ['*.ts', 'test'],
+  };
   writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify(config));
   writeFileSync(join(folder, 'package.json'), '{"type":"module"}');
+  // Jest loads a test as CommonJS, where an import needs no file ending.
+  writeFileSync(join(folder, 'test/package.json'), '{"type":"commonjs"}');
   const { status, output } = await run(join(ROOT, 'node_modules/.bin/tsc'), ['-p', folder]);
   rmSync(folder, { recursive: true });
   expect({ status, output }).toEqual({ status: 0, output: '' });

@@ -12,8 +12,6 @@ const ACTIONS = new Map([
 const MAX_ACTIONS = 100;
 const MAX_BYTES = 4 * 1024 * 1024;
 const TOKEN_LIFE_MS = 600_000;
-/** Faults that depend on the stored item. DynamoDB gives these as reasons, and others as the call's own error. */
-const ITEM_FAULT = /^(An operand in|Item size to update|The document path|The provided expression refers)/;
 const DONE: Reply = { status: 200, body: {} };
 
 /** The request tokens of transactions that were applied. */
@@ -70,13 +68,11 @@ async function apply(call: Call, writes: Write[]): Promise<Reply> {
   let refusal: Reply | undefined;
   for (const { kind, input, before } of writes) {
     const reply = await call(String(ACTIONS.get(kind)), input);
-    const Message = reply.body.message;
     if (reply.status === 200) reasons.push({ Code: 'None' });
     else if (failedCondition(reply)) {
       const Item = input.ReturnValuesOnConditionCheckFailure === 'ALL_OLD' ? before.Item : undefined;
-      reasons.push({ Code: 'ConditionalCheckFailed', Message, Item });
-    } else if (ITEM_FAULT.test(Message)) reasons.push({ Code: 'ValidationError', Message });
-    else refusal ??= reply;
+      reasons.push({ Code: 'ConditionalCheckFailed', Message: reply.body.message, Item });
+    } else refusal ??= reply;
   }
   if (reasons.some(({ Code }) => Code !== 'None')) refusal ??= cancelled(reasons);
 

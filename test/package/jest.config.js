@@ -1,3 +1,13 @@
 import { shared } from '../../jest.config.js';
 
-export default { ...shared, roots: ['<rootDir>'], testTimeout: 900_000 };
+export default {
+  ...shared,
+  roots: ['<rootDir>'],
+  testPathIgnorePatterns: ['/files/'],
+  globalSetup: './global-setup.js',
+  globalTeardown: './global-teardown.js',
+  testTimeout: 900_000,
+  // Much of the time goes in waiting for npm.
+  maxWorkers: 2,
+  verbose: true,
+};
