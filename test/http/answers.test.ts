@@ -85,7 +85,7 @@ describe.each(FORMS)('what the caller gets, through %s', (_, protect) => {
     const first = await op.paused();
     const response = await op.instance(created, options)({}, context(timeoutMs));
     expect(refusalOf(response)).toEqual(IN_PROGRESS);
-    expect(response.headers['Retry-After']).toBe('1');
+    expect(response.headers).toMatchObject({ 'Retry-After': '1', 'X-Should-Retry': 'true' });
     await first.resume();
     expect(op.runs).toBe(1);
   });
@@ -164,7 +164,7 @@ describe.each(FORMS)('what the caller gets, through %s', (_, protect) => {
     const op = operation(protect);
     const response = await op.instance(created, { tableName: 'no-such-table' })();
     expect(refusalOf(response)).toEqual(UNAVAILABLE);
-    expect(response.headers['Retry-After']).toBe('1');
+    expect(response.headers).toMatchObject({ 'Retry-After': '1', 'X-Should-Retry': 'true' });
     expect(response.body).not.toMatch(/table/i);
     expect(logs(op.key)).toEqual([expect.stringContaining('ResourceNotFoundException')]);
     expect(op.runs).toBe(0);
@@ -207,22 +207,38 @@ describe.each(FORMS)('what the caller gets, through %s', (_, protect) => {
     expect(await op.instance()()).toEqual(replayOf({ statusCode }));
   });
 
-  test.each([401, 403, 408, 429, 500, 503, '502'])('a %j frees the key', async (statusCode) => {
-    const op = operation(protect);
-    const send = op.instance((run) => (run === 1 ? { statusCode } : created(run)));
-    expect(await send()).toEqual({ statusCode });
-    expect((await send()).headers).toEqual({ 'X-Run': '2' });
-    expect(op.kinds()).toEqual(['freed', 'ran']);
-  });
-
-  test.each([new Error('no'), new DOMException('a call of its own', 'TimeoutError'), 'text'])(
-    'a throw (%s) frees the key and is rethrown as it was',
-    async (error) => {
+  test.each([307, 308, 401, 403, 408, 421, 423, 425, 429, 500, 503, '502'])(
+    'a %j frees the key',
+    async (statusCode) => {
       const op = operation(protect);
-      await expect(op.instance(() => Promise.reject(error))()).rejects.toBe(error);
-      expect(await op.item()).toBeUndefined();
+      const send = op.instance((run) => (run === 1 ? { statusCode } : created(run)));
+      expect(await send()).toEqual({ statusCode });
+      expect((await send()).headers).toEqual({ 'X-Run': '2' });
+      expect(op.kinds()).toEqual(['freed', 'ran']);
     },
   );
+
+  test.each([
+    [{ statusCode: 409, headers: { 'retry-AFTER': 0 } }, 'freed'],
+    [{ statusCode: 400, multiValueHeaders: { 'Retry-After': ['1'] } }, 'freed'],
+    [{ statusCode: 409, headers: { 'Retry-After': undefined } }, 'ran'],
+    [{ statusCode: 202, headers: { 'Retry-After': '1' } }, 'ran'],
+  ])('Retry-After frees the key on a 4xx only: %j is %s', async (response, kind) => {
+    const op = operation(protect);
+    await op.instance(() => response)();
+    expect(op.kinds()).toEqual([kind]);
+  });
+
+  test.each([
+    new Error('no'),
+    new Error('Timeout'),
+    new DOMException('a call of its own', 'TimeoutError'),
+    'text',
+  ])('a throw (%s) frees the key and is rethrown as it was', async (error) => {
+    const op = operation(protect);
+    await expect(op.instance(() => Promise.reject(error))()).rejects.toBe(error);
+    expect(await op.item()).toBeUndefined();
+  });
 
   test('cookies reach the first caller only, unless replayCookies is set', async () => {
     const response = {

@@ -6,6 +6,8 @@ import jsonBodyParser from '@middy/http-json-body-parser';
 import express from 'express';
 import { Hono } from 'hono';
 import { handle } from 'hono/aws-lambda';
+import middy3 from 'middy3';
+import middy4 from 'middy4';
 import middy5 from 'middy5';
 import middy6 from 'middy6';
 import serverless from 'serverless-http';
@@ -29,6 +31,8 @@ const never = () => new Promise(() => {});
 const fail = () => Promise.reject(Object.assign(new Error('no'), { statusCode: 400 }));
 
 describe.each([
+  [3, middy3],
+  [4, middy4],
   [5, middy5],
   [6, middy6],
   [7, middy7],
@@ -84,7 +88,15 @@ describe.each([
     const op = chain((handler) => handler.use(idempotency({ org: 'second' })), {
       timeoutEarlyInMillis: 29_700,
     });
-    await expect(op.instance(never)()).rejects.toMatchObject({ name: 'TimeoutError' });
+    await expect(op.instance(never)()).rejects.toThrow(/Timeout|aborted/);
+    expect([op.kinds(), await op.state()]).toEqual([['unrecorded'], 'running']);
+  });
+
+  test('so does the early timeout of a chain inside wrap', async () => {
+    const op = operation((handler, options) =>
+      wrap(middy(handler, { timeoutEarlyInMillis: 29_700 }), options),
+    );
+    await expect(op.instance(never)()).rejects.toThrow(/Timeout|aborted/);
     expect([op.kinds(), await op.state()]).toEqual([['unrecorded'], 'running']);
   });
 

@@ -48,6 +48,12 @@ test.each([
   ['header', 'a b'],
   ['shouldStore', true],
   ['fingerprint', 'body'],
+  ['fingerprint', ['query']],
+  ['key', 'id'],
+  ['maxKeyLength', 0],
+  ['maxKeyLength', 1025],
+  ['storeAs', {}],
+  ['atMostOnce', 'yes'],
   ['replayCookies', 1],
   ['cacheBytes', -1],
   ['formatRefusal', {}],
@@ -60,6 +66,8 @@ test.each([
 test('so do an unknown option, and what is not a handler', () => {
   expect(() => idempotency({ ttl: 60 })).toThrow(/no option "ttl".*ttlSeconds/);
   expect(() => idempotency({ constructor: 1 })).toThrow('no option "constructor"');
+  expect(() => idempotency({ fingerprint: { headers: true } })).toThrow('no option "fingerprint.headers"');
+  expect(() => idempotency({ fingerprint: { body: 'xml' } })).toThrow('"fingerprint.body" option takes');
   expect(() => idempotency(null)).toThrow('must be an object');
   expect(() => wrap({ org: 'acme' })).toThrow('handler first');
   const streaming = Object.assign(() => {}, {

@@ -26,6 +26,13 @@ const runsOnce = (respond) => async (op, proxy, options) =>
 
 const SCENARIOS = {
   claim: runsOnce(created),
+  async takeover(op, proxy, options) {
+    await op.paused();
+    await op.endLease();
+    const first = await op.instance(created, options)();
+    await proxy.deliverLate();
+    expect([await op.instance()(), op.runs, op.outcomes[0].tookOver]).toEqual([replayOf(first), 2, true]);
+  },
   record: runsOnce(created),
   piece: runsOnce(large),
   async poll(op, proxy, options) {
@@ -75,16 +82,37 @@ describe.each([
   );
 });
 
-test.concurrent.each(
-  ['poll', 'record', 'commit'].flatMap((step) => Object.keys(FAULTS).map((fault) => [step, fault])),
-)("in 'race' mode the %s call survives %s", (step, fault) =>
-  withProxy(async (proxy) => {
-    const op = operation();
-    proxy.fail(step, fault);
-    await runsOnce(step === 'commit' ? committing(op) : created)(op, proxy, {
-      client: proxy.client,
-      concurrency: 'race',
-    });
-    expect(proxy.injected).toBe(1);
-  }),
+const UNCLAIMED = [
+  ['race', 'poll'],
+  ['race', 'record'],
+  ['race', 'commit'],
+  ['optimistic', 'record'],
+  ['optimistic', 'commit'],
+];
+
+test.concurrent.each(UNCLAIMED.flatMap((pair) => Object.keys(FAULTS).map((fault) => [...pair, fault])))(
+  "in '%s' mode the %s call survives %s",
+  (concurrency, step, fault) =>
+    withProxy(async (proxy) => {
+      const op = operation();
+      proxy.fail(step, fault);
+      await runsOnce(step === 'commit' ? committing(op) : created)(op, proxy, {
+        client: proxy.client,
+        concurrency,
+      });
+      expect(proxy.injected).toBe(1);
+    }),
+);
+
+test.concurrent.each(['commit', 'poll'].flatMap((step) => Object.keys(FAULTS).map((fault) => [step, fault])))(
+  "an optimistic repeat's %s call survives %s",
+  (step, fault) =>
+    withProxy(async (proxy) => {
+      const op = operation();
+      const first = await op.instance(committing(op))();
+      proxy.fail(step, fault);
+      const repeat = await op.instance(committing(op), { client: proxy.client, concurrency: 'optimistic' })();
+      await proxy.deliverLate();
+      expect([repeat, await effectsOf(op), proxy.injected]).toEqual([replayOf(first), ['1'], 1]);
+    }),
 );

@@ -3,6 +3,7 @@ import { context } from '../support/events.ts';
 import {
   captureLogs,
   created,
+  DAY_MS,
   IN_PROGRESS,
   operation,
   REUSED,
@@ -95,3 +96,43 @@ test.each([
   expect(refusalOf(await op.instance(created, reject)())).toEqual(IN_PROGRESS);
   expect(op.kinds()).toEqual(['unrecorded', 'refused']);
 });
+
+test.each([
+  ['an abandoned claim', 40_000],
+  ['an expired claim', 2 * DAY_MS],
+])('only a request that meets %s makes a second write, and starts again if that has changed', (_, ageMs) =>
+  withProxy(async (proxy) => {
+    const op = operation();
+    const stale = await op.paused(failed);
+    await op.age(ageMs);
+    proxy.fail('takeover', (call) => stale.resume().then(call.deliver));
+    expect((await op.instance(created, { ...reject, client: proxy.client })()).statusCode).toBe(201);
+    expect(proxy.steps().filter((step) => step !== 'poll')).toEqual(['claim', 'takeover', 'claim', 'record']);
+    expect([proxy.calls[0].input.ConditionExpression, op.outcomes[1].tookOver]).toEqual([
+      'attribute_not_exists(pk)',
+      false,
+    ]);
+  }),
+);
+
+test.each([
+  ['an abandoned claim', (op) => op.paused().then(op.endLease)],
+  [
+    'an expired record',
+    (op) =>
+      op
+        .instance()()
+        .then(() => op.age(2 * DAY_MS)),
+  ],
+])('of two requests that saw %s, the slower replays the faster', (_, leave) =>
+  withProxy(async (proxy) => {
+    const op = operation();
+    await leave(op);
+    let faster;
+    proxy.fail('takeover', async (call) => {
+      faster = await op.instance()();
+      return call.deliver();
+    });
+    expect([await op.instance(created, { client: proxy.client })(), op.runs]).toEqual([replayOf(faster), 2]);
+  }),
+);
