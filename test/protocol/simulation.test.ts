@@ -16,8 +16,19 @@ test('3,000 schedules break no invariant, and between them reach every outcome',
     'unrecorded',
     'replayed',
     'large responses',
+    'once calls',
+    'steps that ran',
+    'steps that were resumed',
+    'steps refused: idempotency_outcome_unknown',
+    ...['wait', 'reject', 'race', 'optimistic'].map((mode) => `instances: ${mode}`),
   ];
-  const codes = ['key_reused', 'request_in_progress', 'response_unavailable', 'store_unavailable'];
+  const codes = [
+    'key_reused',
+    'request_in_progress',
+    'response_unavailable',
+    'outcome_unknown',
+    'store_unavailable',
+  ];
   for (const name of [...reached, ...codes])
     expect(output).toMatch(new RegExp(`\\d  (idempotency_)?${name}\n`));
 }, 240_000);

@@ -28,7 +28,7 @@ export function memoryDynamoDB(onChange = () => {}) {
     if (input.Item) itemsOf(input.TableName).set(pk, input.Item);
     else itemsOf(input.TableName).delete(pk);
     onChange(input.TableName, pk, before, input.Item);
-    return { Attributes: input.ReturnValues === 'ALL_OLD' ? before : undefined };
+    return {};
   }
 
   function transact({ TransactItems, ClientRequestToken }) {

@@ -8,6 +8,7 @@ const FAULTS = [
   'hang',
   'slow reply',
   'throttle',
+  'expired signature',
   '500',
   '500 after',
   'conflict',
@@ -40,6 +41,8 @@ export function connect(world, instance) {
     if (fault === 'throttle') return { error: busy(command, 'ThrottlingException', 'ThrottlingError') };
     if (fault === 'conflict')
       return { error: busy(command, 'TransactionConflictException', 'TransactionConflict') };
+    if (fault === 'expired signature')
+      return { error: sdkError('InvalidSignatureException', 400, { message: 'Signature expired' }) };
     if (fault === '500') return { error: sdkError('InternalServerError', 500) };
     if (fault === 'late') {
       clock.after(random.between(1, random.pick([200, 5000, 40_000])), undefined, () => apply(command));

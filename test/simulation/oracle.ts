@@ -8,7 +8,8 @@ const LEASE_MARGIN_MS = 2000;
 export function createOracle({ clock, fail, ttlMs, mixedModes }) {
   const histories = new Map();
   const historyOf = (pk) =>
-    histories.get(pk) ?? histories.set(pk, { runs: [], records: [], effects: [], bodies: new Set() }).get(pk);
+    histories.get(pk) ??
+    histories.set(pk, { runs: [], records: [], effects: [], bodies: new Set(), given: new Set() }).get(pk);
   const runs = new Map();
   const lives = (record) => clock.now < record.endsAt - SKEW_MS;
   /** The earliest that what this run stored may be forgotten. */
@@ -18,9 +19,11 @@ export function createOracle({ clock, fail, ttlMs, mixedModes }) {
     requested: (request) => historyOf(request.op.pk).bodies.add(request.op.body),
 
     runStarted(run) {
-      const { op, racing, startedAt } = run.request;
+      const { op, instance, atMostOnce, startedAt } = run.request;
+      const { racing } = instance;
       const history = historyOf(op.pk);
       runs.set(run.id, run);
+      if (instance.concurrency === 'optimistic') return;
       // In 'race' mode a run may start beside a record that was written after its request looked.
       if (history.records.some((record) => lives(record) && (!racing || record.writtenAt < startedAt))) {
         fail(`run ${run.id} started while a finished record lived`);
@@ -31,16 +34,15 @@ export function createOracle({ clock, fail, ttlMs, mixedModes }) {
         if (!earlier.failed && clock.now < earlier.request.deadline + LEASE_MARGIN_MS - SKEW_MS) {
           fail(`run ${run.id} started inside the lease of run ${earlier.id}`);
         }
+        const saidNotDone = earlier.response?.statusCode === 429 && !earlier.stepRefused;
+        if (earlier.request.atMostOnce && !saidNotDone && clock.now < rememberedUntil(earlier))
+          fail(`run ${run.id} started after run ${earlier.id}, which was atMostOnce`);
       }
       const last = history.runs.at(-1);
-      if (
-        last &&
-        !last.failed &&
-        !mixedModes &&
-        last.request.op.body !== op.body &&
-        clock.now < rememberedUntil(last)
-      ) {
-        fail(`run ${run.id} took the key from a different request, run ${last.id}`);
+      if (last && !last.failed && !mixedModes && clock.now < rememberedUntil(last)) {
+        if (last.request.op.body !== op.body)
+          fail(`run ${run.id} took the key from a different request, run ${last.id}`);
+        if (atMostOnce) fail(`run ${run.id} is atMostOnce, but took over from run ${last.id}`);
       }
       history.runs.push(run);
     },
@@ -62,10 +64,13 @@ export function createOracle({ clock, fail, ttlMs, mixedModes }) {
     },
 
     answered(request, response) {
-      const { op, run, startedAt } = request;
+      const { op, run, door, startedAt } = request;
       const history = historyOf(op.pk);
       const replayed = response?.headers?.['Idempotent-Replayed'];
-      if (run?.response && !run.commitFailed && !request.timedOut && response !== run.response) {
+      // These give every caller one answer, even if that is not what its own run gave.
+      const givesWay = door !== 'wrap' || request.instance.concurrency === 'optimistic';
+      const overruled = givesWay || run?.commitFailed || run?.stepRefused || request.timedOut;
+      if (run?.response && !overruled && response !== run.response) {
         fail(`the caller did not get the response of run ${run.id}`);
       }
       if (response?.statusCode === 409 && history.bodies.size < 2)
@@ -78,7 +83,15 @@ export function createOracle({ clock, fail, ttlMs, mixedModes }) {
       if (op.commits && response.statusCode === 201 && !history.effects.includes(source)) {
         fail(`the caller saw run ${source.id} succeed, but its writes do not exist`);
       }
-      if (!replayed) return;
+      if (!replayed && (!givesWay || request.unrecorded)) return;
+      for (const other of history.given) {
+        const [earlier, later] = [other, source].sort((a, b) => a.id - b.id);
+        if (door !== 'wrap' && other !== source && later.startedAt < rememberedUntil(earlier))
+          fail(`${op.pk} gave the values of both run ${earlier.id} and run ${later.id}`);
+      }
+      history.given.add(source);
+      // No run can follow this one, so its value needs no record.
+      if (door === 'step' && request.atMostOnce && source === run) return;
       if (response.body !== source.body) fail(`a replay of run ${source.id} has other bytes`);
       const candidates = history.records.filter((record) => startedAt < record.endsAt + SKEW_MS);
       if (candidates.length === 0) fail(`run ${source.id} was replayed with no living record`);

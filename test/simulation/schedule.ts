@@ -1,10 +1,9 @@
 // One schedule: instances, callers, a spell of faults and then calm, all drawn from one seed.
-import middy from '@middy/core';
-import { idempotency, wrap } from '../../lambda/wrap.ts';
-import { event } from '../support/events.ts';
+import { oncePkOf } from '../../lambda/idempotency/store/keys.ts';
 import { seeded } from '../support/random.ts';
 import { EPOCH_MS, installClock } from './clock.ts';
-import { handle } from './handler.ts';
+import { DOORS } from './doors.ts';
+import { planSteps } from './handler.ts';
 import { memoryDynamoDB } from './memory-dynamodb.ts';
 import { connect } from './network.ts';
 import { createOracle, SKEW_MS } from './oracle.ts';
@@ -12,6 +11,10 @@ import { createOracle, SKEW_MS } from './oracle.ts';
 const GATEWAY_LIMIT_MS = 30_000;
 /** Once faults stop: the longest late call, freeze, handler and lease, one after another, with room to spare. */
 const SETTLE_MS = 180_000;
+
+/** The modes that one table's instances may have between them. */
+const CLAIMING = [['wait'], ['wait'], ['wait', 'reject']];
+const UNCLAIMING = [['race'], ['optimistic'], ['wait', 'race'], ['wait', 'reject', 'race', 'optimistic']];
 
 /** Gives the invariants that were broken. `count` tallies what happened; `print`, if given, gets every step. */
 export async function runSchedule(seed, count, print) {
@@ -29,8 +32,12 @@ export async function runSchedule(seed, count, print) {
   const stallRate = random.pick([0, 0.01, 0.05]);
   const ttlSeconds = random.pick([5, 20, 86_400]);
   const timeoutMs = random.pick([1500, 3000, 10_000, 25_000]);
-  const modes = random.pick([['wait'], ['wait'], ['wait', 'reject'], ['race'], ['wait', 'race']]);
-  const oracle = createOracle({ clock, fail, ttlMs: ttlSeconds * 1000, mixedModes: modes.includes('race') });
+  const claims = random.chance(0.65);
+  const modes = random.pick(claims ? CLAIMING : UNCLAIMING);
+  const door = claims && random.chance(0.3) ? 'once' : 'wrap';
+  const atMostOnceRate = random.pick([0, 0, 0.5, 1]);
+  const steps = claims && random.chance(0.5) ? planSteps(random) : [];
+  const oracle = createOracle({ clock, fail, ttlMs: ttlSeconds * 1000, mixedModes: !claims });
   const database = memoryDynamoDB(oracle.changed);
   const isFaulty = () => clock.now < calmAt;
   let outage = { until: 0 };
@@ -47,21 +54,23 @@ export async function runSchedule(seed, count, print) {
   function newInstance() {
     const concurrency = random.pick(modes);
     const skewMs = random.between(-SKEW_MS / 2, SKEW_MS / 2);
-    const instance = { name: `instance ${++instanceCount} (${concurrency})`, concurrency, skewMs };
+    const racing = concurrency === 'race' || concurrency === 'optimistic';
+    const atMostOnce = !racing && random.chance(atMostOnceRate);
+    const name = `instance ${++instanceCount} (${door}, ${concurrency}${atMostOnce ? ', atMostOnce' : ''})`;
+    const instance = { name, concurrency, racing, atMostOnce, skewMs };
+    count(`instances: ${concurrency}`);
     Object.assign(instance, { frozenUntil: 0, stalls: 0, busy: 0, pending: new Set() });
     const options = {
       tableName: 'idempotency',
       client: connect(world, instance),
       concurrency,
+      atMostOnce,
       ttlSeconds,
       waitMs: random.pick([300, 10_000]),
       cacheBytes: random.pick([0, 100_000]),
       onOutcome: ({ kind, code, tookOver }) => count(code ?? (tookOver ? 'takeovers' : kind)),
     };
-    const handler = ({ request }, context) => handle(world, request, context);
-    instance.handler = random.chance(0.5)
-      ? wrap(handler, options)
-      : middy(handler, { timeoutEarlyInMillis: random.pick([5, 1200]) }).use(idempotency(options));
+    instance.handler = DOORS[door](world, options);
     return instance;
   }
   const instances = Array.from({ length: random.between(2, 4) }, newInstance);
@@ -80,11 +89,11 @@ export async function runSchedule(seed, count, print) {
   }
 
   async function invoke(instance, op) {
-    const racing = instance.concurrency === 'race';
     const request = {
       op,
       instance,
-      racing,
+      door,
+      atMostOnce: instance.atMostOnce,
       timeoutMs,
       startedAt: clock.now,
       deadline: clock.now + timeoutMs,
@@ -93,12 +102,10 @@ export async function runSchedule(seed, count, print) {
     const context = { getRemainingTimeInMillis: () => request.deadline - clock.now };
     oracle.requested(request);
     instance.busy++;
-    const response = await instance
-      .handler(event(op.key, { org: op.org, body: op.body, request }), context)
-      .catch((error) => {
-        request.timedOut = error.cause?.package === '@middy/core';
-        if (!request.run) fail(`the middleware threw: ${error.stack}`);
-      });
+    const response = await instance.handler(request, context).catch((error) => {
+      request.timedOut = error.cause?.package === '@middy/core';
+      if (!request.run) fail(`the middleware threw: ${error.stack}`);
+    });
     if (--instance.busy === 0 && instance.pending.size > 0) fail('a timer or a call outlived its request');
     if (instance.stalls === stallsBefore && !request.run && clock.now > request.deadline)
       fail('a refusal or replay came after the deadline');
@@ -138,7 +145,8 @@ export async function runSchedule(seed, count, print) {
   ].slice(0, random.between(1, 3));
   for (let callers = random.between(3, 8); callers > 0; callers--) {
     const [org, key, pk] = random.pick(keys);
-    const op = { org, key, pk, commits, body: random.chance(0.15) ? 'another body' : 'the body' };
+    const body = random.chance(0.15) ? 'another body' : 'the body';
+    const op = { org, key, pk: door === 'once' ? oncePkOf('job', key) : pk, commits, steps, body };
     clock.after(random.between(0, random.pick([50, 3000, calmAt + 30_000])), undefined, () => call(op));
   }
   for (let sweeps = random.pick([0, 0, 4]); sweeps > 0; sweeps--) {
