@@ -20,7 +20,7 @@ beforeAll(async () => {
     const TableName = prefix + id;
     await client.send(new CreateTableCommand({ TableName, KeySchema, AttributeDefinitions, BillingMode }));
   }
-}, 240_000);
+});
 afterAll(() => rmSync(stack.folder, { recursive: true }));
 
 const named = (type, name) => stack.ofType(type).find(({ id }) => id.startsWith(name));
@@ -75,4 +75,4 @@ test('under aws-lambda-ric 4, every function of the stack serves, and every retr
   expect(JSON.parse((await call('GetAgent', request('GET', agent.id))).body)).toEqual(renamed);
   expect((await call('DeleteAgent', request('DELETE', agent.id))).statusCode).toBe(204);
   expect(called.size).toBe(stack.ofType('Lambda::Function').length);
-}, 120_000);
+});

@@ -7,9 +7,12 @@ import { createServer } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
-import { afterAll } from '@jest/globals';
+import { afterAll, jest } from '@jest/globals';
 import { listen } from '../../local/listen.ts';
 import { ROOT } from '../support/run.ts';
+
+// A test may start a dozen processes, one after another.
+jest.setTimeout(240_000);
 
 const folder = mkdtempSync(join(tmpdir(), 'runtime-'));
 afterAll(() => rmSync(folder, { recursive: true }));
@@ -56,10 +59,12 @@ export async function runInstance(version, handler, events, options = {}) {
     child.kill('SIGKILL');
   });
 
+  // A stream reuses the connection that brought its event, however slow the machine is.
+  api.keepAliveTimeout = 0;
   const port = await listen(api, 0);
   const child = spawn(process.execPath, [join(folder, `ric${version}.mjs`)], {
     stdio: ['ignore', 'pipe', 'pipe', 'pipe'],
-    timeout: 50_000,
+    timeout: 120_000,
     killSignal: 'SIGKILL',
     env: {
       ...process.env,
