@@ -2,6 +2,9 @@
 import { fork } from 'node:child_process';
 import { randomInt, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
@@ -10,6 +13,8 @@ import { startDynamoDB } from '../../local/index.ts';
 import { THROWN } from './victim.ts';
 
 const WORKERS = 3;
+/** Replacements start ahead of need, since on a busy machine a start takes far longer than a kill. */
+const SPARES = 4;
 const CALLERS = 24;
 const MAX_ATTEMPTS = 300;
 const PATIENCE_MS = 90_000;
@@ -34,11 +39,12 @@ export async function crash({ worker, settings, places = [], path, bodyOf, table
   const tablePrefix = `crash-${randomUUID()}-`;
   const totals = { keys: 0, kills: 0, throws: 0, retries: 0, replays: 0, takeovers: 0 };
   const answers = new Map();
-  const workers = [];
+  const env = { ...process.env, NODE_COMPILE_CACHE: mkdtempSync(join(tmpdir(), 'crash-')) };
+  process.on('exit', () => rmSync(env.NODE_COMPILE_CACHE, { recursive: true, force: true }));
 
   async function startWorker() {
     const argument = JSON.stringify({ endpoint: database.endpoint, tablePrefix, ...settings });
-    const child = fork(worker, [argument], { stdio: ['ignore', 'ignore', 'pipe', 'ipc'] });
+    const child = fork(worker, [argument], { env, stdio: ['ignore', 'ignore', 'pipe', 'ipc'] });
     let lastLines = [];
     createInterface(child.stderr).on('line', (line) => {
       if (line.includes('Took over')) totals.takeovers++;
@@ -53,9 +59,10 @@ export async function crash({ worker, settings, places = [], path, bodyOf, table
   }
 
   async function killWorkers() {
+    const spares = [];
     while (totals.kills < flags.kills) {
-      const replacement = await startWorker();
-      await sleep(randomInt(200));
+      while (spares.length < Math.min(SPARES, flags.kills - totals.kills)) spares.push(startWorker());
+      const [replacement] = await Promise.all([spares.shift(), sleep(randomInt(1500))]);
       const index = randomInt(WORKERS);
       const { child } = workers[index];
       if (places.length > 0) child.send(places[totals.kills % places.length]);
@@ -95,7 +102,7 @@ export async function crash({ worker, settings, places = [], path, bodyOf, table
   }
 
   // If this throws, the process ends, and the workers and the database end with it.
-  while (workers.length < WORKERS) workers.push(await startWorker());
+  const workers = await Promise.all(Array.from({ length: WORKERS }, startWorker));
   await Promise.all([killWorkers(), ...Array.from({ length: CALLERS }, call)]);
   for (const { child } of workers) child.kill('SIGKILL');
 

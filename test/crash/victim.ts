@@ -1,4 +1,5 @@
 // A worker's side of the pool: its settings, and the places at which it dies or throws.
+import { flushCompileCache } from 'node:module';
 import { createTable } from '../../local/create-table.ts';
 import { serve, startDynamoDB } from '../../local/index.ts';
 
@@ -12,6 +13,8 @@ let fatalPlace;
 export const readSettings = () => JSON.parse(process.argv[2]);
 
 export function joinPool(url) {
+  // Node would write it on exit, which SIGKILL skips. It halves the next worker's start.
+  flushCompileCache();
   process.on('disconnect', () => process.exit());
   process.on('message', (place) => {
     fatalPlace = place;
