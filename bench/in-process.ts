@@ -1,6 +1,7 @@
 // CPU time and heap, through the real SDK with a transport that answers at once.
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
-import { type Each, interleave, mapEach, median, SUBJECTS } from './measure.ts';
+import { interleave, mapEach, median } from './measure.ts';
+import { type Each, SUBJECTS } from './subjects/index.ts';
 import { CONTEXT, eventFor, type Handler, SMALL } from './workload.ts';
 
 function instantClient(): DynamoDBClient {
@@ -13,15 +14,15 @@ async function send(handler: Handler, requests: number): Promise<void> {
 }
 
 /** Microseconds for each first request, the SDK's share included: the median over batches. */
-export async function cpuMicroseconds(batches: number): Promise<Each<number>> {
+export async function cpuMicroseconds(warmUp: number, batches: number): Promise<Each<number>> {
   const requests = 200;
   const handlers = mapEach(SUBJECTS, (subject) =>
     subject(async () => SMALL, instantClient(), { cache: true }),
   );
-  await interleave(1, (name) => send(handlers[name], 6000));
-  const samples = await interleave(batches, async (name) => {
+  await interleave(handlers, 1, (handler) => send(handler, warmUp));
+  const samples = await interleave(handlers, batches, async (handler) => {
     const before = process.cpuUsage();
-    await send(handlers[name], requests);
+    await send(handler, requests);
     const { user, system } = process.cpuUsage(before);
     return (user + system) / requests;
   });

@@ -1,34 +1,39 @@
-// Runs the three subjects side by side, and summarises samples.
-import { subject as floor } from './subjects/floor.ts';
-import { subject as ours } from './subjects/ours.ts';
-import { subject as peer } from './subjects/peer.ts';
-import type { Subject } from './workload.ts';
+// Runs subjects side by side, and summarises samples.
+import { randomInt } from 'node:crypto';
 
-export type Name = 'floor' | 'peer' | 'ours';
-export type Each<T> = Record<Name, T>;
-
-export const SUBJECTS: Each<Subject> = { floor, peer, ours };
-const NAMES = Object.keys(SUBJECTS) as Name[];
-
-export function mapEach<T, U>(values: Each<T>, change: (value: T, name: Name) => U): Each<U> {
-  return Object.fromEntries(NAMES.map((name) => [name, change(values[name], name)])) as Each<U>;
+export function mapEach<T, U, TName extends string>(
+  values: Record<TName, T>,
+  change: (value: T, name: TName) => U,
+): Record<TName, U> {
+  const entries = Object.entries(values) as [TName, T][];
+  return Object.fromEntries(entries.map(([name, value]) => [name, change(value, name)])) as Record<TName, U>;
 }
 
-/** Subjects take turns, in each of the six orders, so that drift and what ran before favour none of them. */
-export async function interleave<T>(rounds: number, sample: (name: Name) => Promise<T>): Promise<Each<T[]>> {
-  const samples = mapEach(SUBJECTS, (): T[] => []);
+/** Subjects take turns, in a new order each round, so that drift and what ran before favour none of them. */
+export async function interleave<TSubject, TSample, TName extends string>(
+  subjects: Record<TName, TSubject>,
+  rounds: number,
+  sample: (subject: TSubject, name: TName, round: number) => Promise<TSample>,
+): Promise<Record<TName, TSample[]>> {
+  const samples = mapEach(subjects, (): TSample[] => []);
   for (let round = 0; round < rounds; round++) {
-    const order = [...NAMES.slice(round % 3), ...NAMES.slice(0, round % 3)];
-    for (const name of round % 2 ? order.reverse() : order) samples[name].push(await sample(name));
+    const left = Object.keys(subjects) as TName[];
+    while (left.length > 0) {
+      const [name] = left.splice(randomInt(left.length), 1) as [TName];
+      samples[name].push(await sample(subjects[name], name, round));
+    }
   }
   return samples;
 }
 
-export async function timeMs(action: () => Promise<unknown>): Promise<number> {
+/** Runs an action, and gives one figure about it. */
+export type Gauge = (action: () => Promise<unknown>) => Promise<number>;
+
+export const timeMs: Gauge = async (action) => {
   const startedAt = performance.now();
   await action();
   return performance.now() - startedAt;
-}
+};
 
 export function percentile(samples: number[], fraction: number): number {
   return samples.toSorted((a, b) => a - b)[Math.floor((samples.length - 1) * fraction)] ?? Number.NaN;

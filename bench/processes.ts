@@ -1,11 +1,14 @@
-// Cold start and peak memory: each sample is a new process that loads a minified bundle.
-import { execFileSync } from 'node:child_process';
+// Cold start, an instance's first requests, and peak memory: in new processes that load a minified bundle.
+import { execFileSync, fork } from 'node:child_process';
 import { randomBytes, randomUUID } from 'node:crypto';
+import { once } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { buildSync } from 'esbuild';
-import { type Each, interleave, mapEach, median, type Name, SUBJECTS } from './measure.ts';
+import { interleave, mapEach, median } from './measure.ts';
+import type { Passes } from './requests.ts';
+import { type Each, type Name, SUBJECTS } from './subjects/index.ts';
 
 const folder = mkdtempSync(join(tmpdir(), 'bench-'));
 process.on('exit', () => rmSync(folder, { recursive: true }));
@@ -18,8 +21,9 @@ function bundle(name: Name): string {
     import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
     import { subject } from './subjects/${name}.ts';
     import { CONTEXT, eventFor, replyWith, SMALL } from './workload.ts';
-    const respond = async () => (process.env.BODY_FILE ? replyWith(readFileSync(process.env.BODY_FILE, 'utf8')) : SMALL);
-    const handler = subject(respond, new DynamoDBClient({}), { cache: true });
+    export let runs = 0;
+    const respond = async () => (runs++, process.env.BODY_FILE ? replyWith(readFileSync(process.env.BODY_FILE, 'utf8')) : SMALL);
+    const handler = subject(respond, new DynamoDBClient({}), { cache: !process.env.NO_CACHE });
     export const serve = (key) => handler(eventFor(key), CONTEXT);`;
   buildSync({
     stdin: { contents, resolveDir: import.meta.dirname },
@@ -64,7 +68,54 @@ function serveOne(
 }
 
 export function coldStartMs(rounds: number): Promise<Each<number[]>> {
-  return interleave(rounds, async (name) => serveOne(name, randomUUID()).ms);
+  return interleave(SUBJECTS, rounds, async (_, name) => serveOne(name, randomUUID()).ms);
+}
+
+const instance = join(folder, 'instance.mjs');
+writeFileSync(
+  instance,
+  `const bundle = await import(process.argv[2]);
+  process.on('message', async (key) => {
+    const startedAt = performance.now();
+    const { statusCode } = await bundle.serve(key);
+    process.send({ ms: performance.now() - startedAt, statusCode, runs: bundle.runs });
+  });
+  process.send('loaded');`,
+);
+
+/** One new process for each subject. They take turns, request by request, and each times itself. */
+async function serveMany(prefix: string, requests: number, areNew: boolean): Promise<Each<number[]>> {
+  const env = { ...process.env, NO_CACHE: '1' };
+  const children = mapEach(bundles, (path) => fork(instance, [path], { env, execArgv: [] }));
+  const next = async (name: Name) =>
+    (await once(children[name], 'message', { signal: AbortSignal.timeout(60_000) }))[0];
+  try {
+    await Promise.all(Object.values(mapEach(children, (_, name) => next(name))));
+    return await interleave(children, requests, async (child, name, round) => {
+      child.send(`${prefix}-${name}-${round}`);
+      const { ms, statusCode, runs } = await next(name);
+      if (statusCode !== 201 || runs !== (areNew ? round + 1 : 0))
+        throw new Error(`"${name}" answered ${statusCode}, with ${runs} runs in ${round + 1} requests.`);
+      return ms;
+    });
+  } finally {
+    for (const child of Object.values(children)) child.kill();
+  }
+}
+
+/** Every request of an instance's life, with no warm-up. Other new instances get the replays. */
+export async function earlyLatency(instances: number, requests: number): Promise<Passes<Name>> {
+  const lives: Passes<Name>[] = [];
+  while (lives.length < instances) {
+    const prefix = randomUUID();
+    lives.push({
+      first: await serveMany(prefix, requests, true),
+      replay: await serveMany(prefix, requests, false),
+    });
+  }
+  const pooled = (pass: 'first' | 'replay'): Each<number[]> =>
+    mapEach(SUBJECTS, (_, name) => lives.flatMap((life) => life[pass][name]));
+  return { first: pooled('first'), replay: pooled('replay') };
 }
 
 /** Resident bytes at the peak: for a small response, and to store and to replay 6 MB that do not compress. */

@@ -1,63 +1,54 @@
 // What requests cost against DynamoDB Local: time, calls and write units.
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type ConsumedCapacity, DynamoDBClient } from '@aws-sdk/client-dynamodb';
-import { type Each, interleave, mapEach, median, SUBJECTS, timeMs } from './measure.ts';
-import { CONTEXT, eventFor, ordersJson, replyWith, SMALL } from './workload.ts';
+import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
+import { interleave, mapEach, median, timeMs } from './measure.ts';
+import { meteredClient } from './meter.ts';
+import { type Each, type Name, SUBJECTS } from './subjects/index.ts';
+import { CONTEXT, eventFor, ordersJson, type Reply, replyWith, SMALL } from './workload.ts';
 
-export async function latency(
+export type Passes<TName extends string> = Record<'first' | 'replay', Record<TName, number[]>>;
+
+/** Gives each subject new keys, and then the same keys again. Each must run `work` once for a key. */
+export async function twoPasses<TName extends string>(
+  subjectsOf: (work: () => Promise<Reply>) => Record<TName, (key: string) => Promise<number>>,
   warmUp: number,
   rounds: number,
-): Promise<{ first: Each<number[]>; replay: Each<number[]> }> {
+): Promise<Passes<TName>> {
   let runs = 0;
-  const handler = async () => {
+  const subjects = subjectsOf(async () => {
     runs++;
     return SMALL;
-  };
-  const handlers = mapEach(SUBJECTS, (subject) => subject(handler, new DynamoDBClient({}), { cache: false }));
+  });
   const prefix = randomUUID();
-  // The second pass sends the same keys again.
-  const pass = async (): Promise<Each<number[]>> => {
-    let count = 0;
-    const samples = await interleave(warmUp + rounds, (name) => {
-      const event = eventFor(`${prefix}-${count++}`);
-      return timeMs(() => handlers[name](event, CONTEXT));
-    });
+  const keys = Object.keys(subjects).length * (warmUp + rounds);
+  const pass = async (): Promise<Record<TName, number[]>> => {
+    const samples = await interleave(subjects, warmUp + rounds, (send, name, round) =>
+      send(`${prefix}-${name}-${round}`),
+    );
+    if (runs !== keys) throw new Error(`The handlers ran ${runs} times for ${keys} keys.`);
     return mapEach(samples, (all) => all.slice(warmUp));
   };
-  const result = { first: await pass(), replay: await pass() };
-  if (runs !== 3 * (warmUp + rounds))
-    throw new Error(`The handlers ran ${runs} times, so some replay was not one.`);
-  return result;
+  return { first: await pass(), replay: await pass() };
 }
 
-/** A client that counts its calls, and the write units that DynamoDB Local reports for them. */
-function meteredClient(): {
-  client: DynamoDBClient;
-  meter: { calls: number; reads: number; writeUnits: number };
-} {
-  const client = new DynamoDBClient({});
-  const meter = { calls: 0, reads: 0, writeUnits: 0 };
-  client.middlewareStack.add(
-    (next, { commandName }) =>
-      async (args) => {
-        meter.calls++;
-        const result = await next({ ...args, input: { ...args.input, ReturnConsumedCapacity: 'TOTAL' } });
-        const { ConsumedCapacity } = result.output as { ConsumedCapacity?: ConsumedCapacity };
-        if (commandName === 'GetItemCommand') meter.reads++;
-        else meter.writeUnits += ConsumedCapacity?.CapacityUnits ?? Number.NaN;
-        return result;
-      },
-    { step: 'initialize' },
-  );
-  return { client, meter };
+export function latency(warmUp: number, rounds: number): Promise<Passes<Name>> {
+  const subjectsOf = (work: () => Promise<Reply>) =>
+    mapEach(SUBJECTS, (subject) => {
+      const handler = subject(work, new DynamoDBClient({}), { cache: false });
+      return (key: string) => {
+        const event = eventFor(key);
+        return timeMs(() => handler(event, CONTEXT));
+      };
+    });
+  return twoPasses(subjectsOf, warmUp, rounds);
 }
 
 /** For a first request, a replay on another instance, a replay on the first instance, and no key. */
 export async function calls(): Promise<Each<string>> {
-  const counts = await interleave(1, async (name) => {
-    const { client, meter } = meteredClient();
-    const instance = () => SUBJECTS[name](async () => SMALL, client, { cache: true });
+  const counts = await interleave(SUBJECTS, 1, async (subject) => {
+    const { client, countCalls } = meteredClient();
+    const instance = () => subject(async () => SMALL, client, { cache: true });
     const [warm, keyed] = [instance(), eventFor()];
     const perRequest: number[] = [];
     for (const [handler, event] of [
@@ -66,9 +57,7 @@ export async function calls(): Promise<Each<string>> {
       [warm, keyed],
       [warm, eventFor(null)],
     ] as const) {
-      meter.calls = 0;
-      await handler(event, CONTEXT);
-      perRequest.push(meter.calls);
+      perRequest.push(await countCalls(() => handler(event, CONTEXT)));
     }
     return perRequest.join(', ');
   });
@@ -76,9 +65,9 @@ export async function calls(): Promise<Each<string>> {
 }
 
 export async function writeUnits(body: string): Promise<Each<number>> {
-  const units = await interleave(1, async (name) => {
+  const units = await interleave(SUBJECTS, 1, async (subject) => {
     const { client, meter } = meteredClient();
-    await SUBJECTS[name](async () => replyWith(body), client, { cache: false })(eventFor(), CONTEXT);
+    await subject(async () => replyWith(body), client, { cache: false })(eventFor(), CONTEXT);
     return meter.writeUnits;
   });
   return mapEach(units, median);

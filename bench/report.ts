@@ -1,0 +1,24 @@
+// Figures as Markdown, ready for docs/performance.md.
+
+/** A limit's text, and whether it was met. */
+export type Limit = [text: string, met: boolean];
+export type Row = (string | number | Limit)[];
+
+export const times = (ratio: number): string => `${ratio.toFixed(2)}×`;
+export const mib = (bytes: number): string => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
+
+/** Prints a table under a line that says how it was measured. A limit that is missed fails the command. */
+export function table(method: string, header: string[], rows: Row[]): void {
+  const lineOf = (row: Row): string => `| ${header.map((_, index) => cellOf(row[index])).join(' | ')} |`;
+  console.log(
+    [method, '', lineOf(header), `${'|---'.repeat(header.length)}|`, ...rows.map(lineOf), ''].join('\n'),
+  );
+}
+
+function cellOf(cell: Row[number] = ''): string {
+  if (!Array.isArray(cell)) return String(cell);
+  const [text, met] = cell;
+  if (met) return text;
+  process.exitCode = 1;
+  return `**MISSED:** ${text}`;
+}

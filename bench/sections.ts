@@ -1,0 +1,201 @@
+// The benchmark's tables, with every limit and every number of samples.
+import { fingerprintGrowth } from './fingerprints.ts';
+import { type Door, functionCosts } from './functions.ts';
+import { cpuMicroseconds } from './in-process.ts';
+import { mapEach, median, percentile } from './measure.ts';
+import { bundleBytes, coldStartMs, earlyLatency, peakMemory } from './processes.ts';
+import { type Limit, mib, type Row, table, times } from './report.ts';
+import { calls, largeResponse, latency, waiting, writeUnits } from './requests.ts';
+import { DELAY_MS, roundTrips, type Way } from './round-trips.ts';
+import type { Each } from './subjects/index.ts';
+import { ordersJson, SMALL } from './workload.ts';
+
+export const HEAP_KEYS = 20_000;
+
+interface Run {
+  /** Gives the number of samples to take, from the number for a full run. */
+  few(samples: number): number;
+  heapGrowth: number;
+}
+
+const SIDE_BY_SIDE = ['Measure', 'Floor', 'Peer', 'This package', 'Limit'];
+const beside = (measure: string, { floor, peer, ours }: Each<string | number>, limit?: Limit): Row => [
+  measure,
+  floor,
+  peer,
+  ours,
+  limit ?? '',
+];
+
+function timing(measure: string, samples: Each<number[]>, most: number, beatsPeer: boolean): Row {
+  const medians = mapEach(samples, median);
+  const cells = mapEach(samples, (values, name) => {
+    const digits = medians.floor < 20 ? 2 : 0;
+    const figures = `${medians[name].toFixed(digits)} / ${percentile(values, 0.99).toFixed(digits && 1)}`;
+    return name === 'floor' ? figures : `${figures} (${times(medians[name] / medians.floor)})`;
+  });
+  const met = medians.ours <= most * medians.floor && (!beatsPeer || medians.ours < medians.peer);
+  return beside(measure, cells, [`${most}×${beatsPeer ? ', and under the peer' : ''}`, met]);
+}
+
+async function trips({ few }: Run): Promise<void> {
+  const [warmUp, rounds] = [few(1000), few(300)];
+  const { calls, ms } = await roundTrips(warmUp, rounds);
+  const row = (label: string, way: Way, limit?: Limit): Row => [
+    label,
+    calls[way],
+    ms[way].toFixed(1),
+    times(ms[way] / ms.unprotected),
+    limit ?? '',
+  ];
+  table(
+    `A handler that writes one item, with ${DELAY_MS} ms added to each call: medians of ${rounds} first requests.`,
+    ['Protection', 'Calls', 'Time, ms', 'Against none', 'Limit'],
+    [
+      row('None', 'unprotected'),
+      row('The bare SDK: the item and a record in one transaction', 'transaction'),
+      row("`'optimistic'` with `commit`", 'optimistic', [
+        '1 call, 1.4×',
+        calls.optimistic === 1 && ms.optimistic <= 1.4 * ms.unprotected,
+      ]),
+      row('`wrap` with `commit`', 'commit', ['No slower than the peer', ms.commit <= ms.peer]),
+      row('`wrap`', 'wrap', ['No slower than the peer', ms.wrap <= ms.peer]),
+      row('The peer', 'peer'),
+    ],
+  );
+}
+
+async function requests({ few }: Run): Promise<void> {
+  const [warmUp, rounds, instances, life] = [few(4000), few(4000), few(3), few(1000)];
+  // This comes first to warm DynamoDB Local up too. A slow database would shrink the ratios.
+  const warm = await latency(warmUp, rounds);
+  const early = await earlyLatency(instances, life);
+  table(
+    `Median / p99 in ms, with the caches off. Early: the first ${life} requests of ${instances} new processes ` +
+      `each. Warm: ${rounds} requests, after ${warmUp}.`,
+    SIDE_BY_SIDE,
+    [
+      timing('First request, early', early.first, 1.2, false),
+      timing('First request, warm', warm.first, 1.2, true),
+      timing('Replay, early', early.replay, 1.2, false),
+      timing('Replay, warm', warm.replay, 1.2, true),
+    ],
+  );
+}
+
+async function costs({ few, heapGrowth }: Run): Promise<void> {
+  const starts = few(90);
+  const cold = await coldStartMs(starts);
+  const counts = await calls();
+  const units = await writeUnits(ordersJson(48 * 1024));
+  const cpu = await cpuMicroseconds(few(6000), few(80));
+  table(
+    `A cold start loads the bundle and serves one request, in ${starts} new processes each. CPU and heap are ` +
+      'taken through the real SDK, with a transport that answers at once.',
+    SIDE_BY_SIDE,
+    [
+      timing('Cold start, median / p99, ms', cold, 1.1, false),
+      beside(
+        'Minified bundle, KiB',
+        mapEach(bundleBytes, (bytes) => Math.round(bytes / 1024)),
+      ),
+      beside('Calls: first, replay, cached replay, no key', counts, [
+        '2, 1, 0, 0',
+        counts.ours === '2, 1, 0, 0',
+      ]),
+      beside('Write units for 500 bytes', await writeUnits(SMALL.body)),
+      beside(
+        'Write units for 48 KB of JSON',
+        mapEach(units, (value, name) =>
+          name === 'floor' ? value : `${value} (${times(value / units.floor)})`,
+        ),
+        ['0.33×', units.ours <= 0.33 * units.floor],
+      ),
+      beside('CPU for a first request, µs', mapEach(cpu, Math.round), [
+        'Under the peer',
+        cpu.ours < cpu.peer,
+      ]),
+      beside(
+        `Heap growth over ${HEAP_KEYS.toLocaleString('en')} keys`,
+        { floor: '', peer: '', ours: mib(heapGrowth) },
+        ['`cacheBytes` + 4 MB', heapGrowth <= 4 * 2 ** 20 + 4e6],
+      ),
+    ],
+  );
+}
+
+async function functions({ few }: Run): Promise<void> {
+  const [warmUp, rounds] = [few(1000), few(1500)];
+  const measured = await functionCosts(warmUp, rounds);
+  const [first, repeat] = [mapEach(measured.ms.first, median), mapEach(measured.ms.replay, median)];
+  const callsOf = (door: Door): string => `${measured.calls.first[door]}, ${measured.calls.replay[door]}`;
+  const row = (label: string, door: Door, limit?: Limit): Row => [
+    label,
+    callsOf(door),
+    ...[first, repeat].map((ms) => `${ms[door].toFixed(2)} (${times(ms[door] / ms.floor)})`),
+    limit ?? '',
+  ];
+  const keepsUp = first.once <= first.peer && repeat.once <= repeat.peer;
+  table(
+    `Medians of ${rounds}, after ${warmUp}, with the caches off. A step's repeat is a finished step on a retry.`,
+    ['One function under', 'Calls: first, repeat', 'First, ms', 'Repeat, ms', 'Limit'],
+    [
+      row('The floor', 'floor'),
+      row('The peer', 'peer'),
+      row('`once`', 'once', ['2, 1 calls; no slower than the peer', callsOf('once') === '2, 1' && keepsUp]),
+      row('`step`', 'step', ['2, 1 calls', callsOf('step') === '2, 1']),
+    ],
+  );
+}
+
+async function large({ few }: Run): Promise<void> {
+  const [rounds, processes] = [few(31), few(5)];
+  const rows: Row[] = [];
+  let before: { store: number; replay: number } | undefined;
+  for (const [label, bytes] of Object.entries({ '60 KB': 6e4, '600 KB': 6e5, '6 MB': 6e6 })) {
+    const ms = await largeResponse(bytes, rounds);
+    const growth = before && { store: ms.store / before.store, replay: ms.replay / before.replay };
+    const cells = mapEach(ms, (value, way) => value.toFixed(1) + (growth ? ` (${times(growth[way])})` : ''));
+    const limit: Limit | undefined = growth && [
+      '15× the size before',
+      growth.store <= 15 && growth.replay <= 15,
+    ];
+    rows.push([label, cells.store, cells.replay, limit ?? '']);
+    before = ms;
+  }
+  table(`Medians of ${rounds}.`, ['JSON', 'Store, ms', 'Replay, ms', 'Limit'], rows);
+  const peak = mapEach(peakMemory(processes), mib);
+  table(
+    `A process's peak memory, with 6 MB that do not compress: medians of ${processes}.`,
+    ['500 bytes', 'Storing 6 MB', 'Replaying 6 MB'],
+    [[peak.small, peak.store, peak.replay]],
+  );
+}
+
+async function duplicates({ few }: Run): Promise<void> {
+  const rounds = few(21);
+  const rows: Row[] = [];
+  for (const [label, handlerMs] of Object.entries({ '100 ms': 100, '1 s': 1000, '5 s': 5000 })) {
+    const { lagMs, longestMs, reads } = await waiting(handlerMs, rounds);
+    rows.push([label, `${lagMs.toFixed(0)} ms, ${longestMs.toFixed(0)} ms`, reads]);
+  }
+  const header = ['The handler takes about', 'The duplicate answers later by: median, most', 'Reads'];
+  table(`${rounds} waiting duplicates each.`, header, rows);
+}
+
+async function fingerprints({ few }: Run): Promise<void> {
+  const rounds = few(3);
+  const rows = (await fingerprintGrowth(rounds)).map(([measure, { ours }, limit]) => [measure, ours, limit]);
+  table(`Medians of ${rounds} new processes at each size.`, ['Request', '600 KB to 6 MB', 'Limit'], rows);
+}
+
+/** In the order in which they are printed. */
+export const SECTIONS: Record<string, (run: Run) => Promise<void>> = {
+  trips,
+  requests,
+  costs,
+  functions,
+  large,
+  duplicates,
+  fingerprints,
+};
