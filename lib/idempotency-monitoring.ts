@@ -40,7 +40,7 @@ const DESCRIPTIONS: Record<FaultMetric, string> = {
     'a missing table or permission, throttling, or an unreadable item.',
   OutcomeUnknown:
     'An atMostOnce operation may or may not have taken effect, and its retries are refused. ' +
-    `${INSPECT} Find out whether it took effect. Only if it did not, run the forget command on the key.`,
+    `${INSPECT} Find out whether it took effect. Only if it did not, run forget on that key or step.`,
 };
 
 /** A metric comes from a log line, and Lambda may deliver that after its minute has been evaluated. */
