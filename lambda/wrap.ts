@@ -1,8 +1,8 @@
 import type { LambdaContext } from './idempotency/handler/context.ts';
+import { isEarlyTimeout } from './idempotency/handler/early-timeout.ts';
 import { mistake, type Unspecified } from './idempotency/handler/options.ts';
 import { firstCompletion } from './idempotency/http/completion.ts';
 import { createGate } from './idempotency/http/gate.ts';
-import { isEarlyTimeout } from './idempotency/http/middleware.ts';
 import { holders } from './idempotency/http/nesting.ts';
 import type { IdempotencyOptions } from './idempotency/http/options.ts';
 

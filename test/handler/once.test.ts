@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { expect, test } from '@jest/globals';
+import middy from '@middy/core';
 import { oncePkOf } from '../../lambda/idempotency/store/keys.ts';
 import { commit, downstreamKey, IdempotencyError, once, step } from '../../lambda/wrap.ts';
 import { effect, effectsOf } from '../support/effects.ts';
@@ -118,6 +119,15 @@ test.each([
   await crashed.endLease();
   expect(await codeOf(crashed.instance()({ id: 'k' }))).toBe(expected);
   expect(await resume()).toBe(atMostOnce ? 1 : 2);
+});
+
+test("Middy's early timeout leaves the function running, so it does not free the key", async () => {
+  const job = consumer();
+  const chain = middy(() => new Promise(() => {}), { timeoutEarlyInMillis: 29_700 });
+  await expect(job.instance((_run, own) => chain({}, own))({ id: 'k' }, context())).rejects.toMatchObject({
+    name: 'TimeoutError',
+  });
+  expect(await codeOf(job.instance(undefined, { waitMs: 0 })({ id: 'k' }))).toBe(IN_PROGRESS[1]);
 });
 
 test('the lease follows the context, and is 60 s without one', async () => {

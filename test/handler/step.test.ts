@@ -76,6 +76,7 @@ describe.each(FORMS)('through %s', (_, protect) => {
       let late;
       const { handler } = operation(protect).instance((run, own) => {
         step(own, 'slow', () => sleep(50).then(() => order.push('step')));
+        step(own, 'slow', fail); // A mistake that nobody awaits must not end the process.
         step(own, 'failing', () => sleep(10).then(fail));
         late = () => step(own, 'late', () => order.push('late'));
         return created(run);
@@ -84,7 +85,7 @@ describe.each(FORMS)('through %s', (_, protect) => {
       await expect(late()).rejects.toThrow('its parent has ended');
       expect(order).toEqual(['step', 201]);
     }
-    expect(logs('A step failed after its parent had ended')).not.toEqual([]);
+    expect(logs('["failing"]')).toContainEqual(expect.stringContaining('the step failed'));
   });
 });
 
@@ -204,7 +205,10 @@ describe('a refusal', () => {
     const first = await op.instance(catching(() => created(0)))();
     expect(op.outcomes.at(-1)).toMatchObject({ kind: 'ran', stepUnknown: true });
     expect(await op.instance()()).toEqual(replayOf(first));
-    expect(JSON.parse(logs(op.key).at(-1))).toMatchObject({ org: 'acme', step: ['a'] });
+    expect(JSON.parse(logs(op.key).findLast((line) => line.includes('410')))).toMatchObject({
+      org: 'acme',
+      step: ['a'],
+    });
   });
 
   test("leaves the key unsure under the request's atMostOnce", async () => {
@@ -217,6 +221,15 @@ describe('a refusal', () => {
       )({ body: 'other' });
     expect([refusalOf(await send()), refusalOf(await send()), op.runs]).toEqual([REUSED, UNKNOWN, 2]);
   });
+
+  test('of a nested step is not stored when the outer one has committed and throws it', () =>
+    withProxy(async (proxy) => {
+      proxy.fail('claim', (call) => call.deliver(), 2);
+      proxy.fail('claim', () => errorReply(400, 'AccessDeniedException'));
+      const outer = (ctx) => commit(ctx, [], 1).then(() => step(ctx, 'inner', fail));
+      const respond = (_run, own) => step(own, 'outer', outer).catch(() => ({ statusCode: 400 }));
+      expect(refusalOf(await operation().instance(respond, { client: proxy.client })())).toEqual(UNAVAILABLE);
+    }));
 
   test('of a nested step keeps the outer one from storing a fallback', async () => {
     const op = operation();

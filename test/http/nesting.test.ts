@@ -13,6 +13,7 @@ import {
   refusalOf,
   replayOf,
 } from '../support/harness.ts';
+import { succeed } from '../support/run.ts';
 
 captureLogs();
 
@@ -69,6 +70,8 @@ describe.each(pairs)('%s inside %s', (_inner, _outer, inner, outer) => {
     const first = await op.instance(created, { concurrency: 'optimistic' })();
     const repeat = await op.instance(created, { concurrency: 'optimistic' })();
     expect([repeat.body, op.runs]).toEqual([first.body, 1]);
+    const hiding = nested().instance(created, { concurrency: 'race', storeAs: () => 'hidden' });
+    await expect(hiding()).rejects.toThrow('an outer wrap has "storeAs"');
   });
 });
 
@@ -95,4 +98,21 @@ test('a call with its own event and deadline, or after the outer one has ended, 
   })();
   resolve();
   expect([await late, op.runs]).toEqual([replayOf(first), 1]);
+});
+
+test("so is a process's second request, where call chains are followed as they were before Node 24", async () => {
+  const program = `
+    import middy from '@middy/core';
+    import { idempotency } from './lambda/wrap.ts';
+    import { context, event } from './test/support/events.ts';
+    let runs = 0;
+    const handler = middy(() => ++runs > 1 || new Promise(() => {})).use(idempotency({ waitMs: 0 }));
+    const args = [event('${operation().key}'), context()];
+    handler(...args);
+    while (runs === 0) await new Promise((resolve) => setTimeout(resolve, 10));
+    console.log((await handler(...args)).statusCode, runs);
+    process.exit();`;
+  expect(
+    await succeed(process.execPath, ['--no-async-context-frame', '--input-type=module', '-e', program]),
+  ).toBe('429 1\n');
 });

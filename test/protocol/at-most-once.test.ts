@@ -93,6 +93,14 @@ test("an optimistic instance's commit does not go through on an unknown key", as
   expect([refusalOf(response), await effectsOf(op)]).toEqual([UNKNOWN, []]);
 });
 
+test('an owner without the option cannot free a key once a caller has had the 410', async () => {
+  const op = operation();
+  const slow = await op.paused(failed, {}, { getRemainingTimeInMillis: () => (op.runs ? 30_000 : 0) });
+  expect(refusalOf(await op.instance(created, { atMostOnce: true })())).toEqual(UNKNOWN);
+  await slow.resume();
+  expect([refusalOf(await op.instance()()), op.runs]).toEqual([UNKNOWN, 1]);
+});
+
 test('a takeover that was on its way does not replace a claim that has been sealed since', () =>
   withProxy(async (proxy) => {
     const op = operation();

@@ -37,7 +37,7 @@ const free = (nowMs, fingerprint = MINE, canonical) => ({
   request: { fingerprint, canonical },
 });
 const absent = { requires: 'absent' };
-const abandoned = (ownerToken) => ({ requires: 'abandoned', ownerToken, leaseEndsAtMs: 50_000 });
+const abandoned = (ownerToken) => ({ requires: 'unsealed', ownerToken });
 const expired = (expiresAt) => ({ requires: 'expired', expiresAt });
 const held = (ownerToken) => ({ requires: 'claim', ownerToken });
 
@@ -141,7 +141,7 @@ describe.each([
     ['nothing', undefined, 'first', true],
   ])('release: %s', async (_, make, ownerToken, gone) => {
     const { pk, entry, now } = await keyWith(make);
-    await release(table, pk, ownerToken, WITHIN_MS);
+    await release(table, pk, held(ownerToken), WITHIN_MS);
     expect(await now()).toEqual(gone ? undefined : entry);
   });
 

@@ -2,7 +2,8 @@ import type { Attempt, Run } from '../protocol/attempt.ts';
 import { log } from '../protocol/log.ts';
 import { modeOf } from '../protocol/protocol.ts';
 import { stepPkOf } from '../store/keys.ts';
-import { scopeOf } from './context.ts';
+import { scopeOf, scopes } from './context.ts';
+import { IdempotencyError } from './idempotency-error.ts';
 import { checked, FLAG, isFunction, isText } from './options.ts';
 import { isGone, type Scope } from './scope.ts';
 import { call, resultOf, serialiseValue } from './value.ts';
@@ -23,26 +24,35 @@ export function step<TContext extends object, TValue>(
   run: (context: TContext) => TValue | Promise<TValue>,
   options?: StepOptions,
 ): Promise<TValue> {
+  const result = startStep(context, label, run as (context: object) => unknown, options);
+  // If nobody awaits the step, its error must neither vanish nor end the process before the key is settled.
+  result.catch((error: unknown) => {
+    const parent = scopes.get(context);
+    const fields = { requestId: undefined, ...parent?.run?.attempt, step: parent && labelsOf(parent, label) };
+    if (!(error instanceof IdempotencyError)) log('warn', 'A step threw', fields, error);
+  });
+  return result as Promise<TValue>;
+}
+
+async function startStep(
+  context: object,
+  label: string,
+  run: (context: object) => unknown,
+  options: unknown,
+): Promise<unknown> {
+  const parent = scopeOf(context, 'step');
+  const { atMostOnce } = checked(options, { atMostOnce: FLAG }, { atMostOnce: false });
+  checkStart(parent, label, run);
+  let ended = (): void => {};
+  parent.steps ??= new Map();
+  parent.steps.set(label, new Promise((resolve) => (ended = resolve)));
   try {
-    const parent = scopeOf(context, 'step');
-    const { atMostOnce } = checked(options, { atMostOnce: FLAG }, { atMostOnce: false });
-    checkStart(parent, label, run);
-    let ended = (): void => {};
-    // Before it runs, so that the label is taken even for what `run` does at once.
-    parent.steps = (parent.steps ?? new Map()).set(label, new Promise<void>((resolve) => (ended = resolve)));
-    const result = runStep(parent, label, atMostOnce, context, run as (context: object) => unknown);
-    // This also keeps a step that nobody awaits from ending the process before the key is settled.
-    result.then(ended, (error: unknown) => {
-      parent.steps?.delete(label);
-      if (parent.ended) {
-        const fields = { requestId: undefined, ...parent.run?.attempt, step: labelsOf(parent, label) };
-        log('warn', 'A step failed after its parent had ended', fields, error);
-      }
-      ended();
-    });
-    return result as Promise<TValue>;
+    return await runStep(parent, label, atMostOnce, context, run);
   } catch (error) {
-    return Promise.reject(error);
+    parent.steps.delete(label);
+    throw error;
+  } finally {
+    ended();
   }
 }
 
@@ -92,11 +102,11 @@ async function runStep(
 
   const called = await call(scope, parent.run && attemptUnder(parent.run), context, run, parent);
   if (scope.run?.tookOver) root.stepTookOver = true;
-  if (called.ending.kind === 'refused') {
-    const { code } = called.ending;
-    if (code === 'idempotency_outcome_unknown') root.stepUnknown = true;
-    if (!parent.refusal || (isGone(parent.refusal) && !isGone(code))) parent.refusal = code;
-  }
+  const { ending, own } = called;
+  // A step that has committed is not refused, but it can still throw the refusal of a step inside it.
+  const code = ending.kind === 'refused' ? ending.code : own && 'error' in own && scope.refusal;
+  if (code === 'idempotency_outcome_unknown') root.stepUnknown = true;
+  if (code && (!parent.refusal || (isGone(parent.refusal) && !isGone(code)))) parent.refusal = code;
   return resultOf(called, nameOf(label));
 }
 

@@ -3,6 +3,7 @@ import type { Attempt, Ending } from '../protocol/attempt.ts';
 import { begin } from '../protocol/protocol.ts';
 import { MAX_JSON_BYTES } from '../protocol/record.ts';
 import { standIn } from './context.ts';
+import { isEarlyTimeout } from './early-timeout.ts';
 import { IdempotencyError } from './idempotency-error.ts';
 import { jsonOf } from './json.ts';
 import { type Scope, type Snapshot, settle } from './scope.ts';
@@ -40,7 +41,7 @@ export async function call(
     own = { value, json: serialiseValue(value) };
   } catch (error) {
     return {
-      ending: await settle(scope, { store: false, unsure: started, mayBeRunning: false }),
+      ending: await settle(scope, { store: false, unsure: started, mayBeRunning: isEarlyTimeout(error) }),
       own: { error },
     };
   }

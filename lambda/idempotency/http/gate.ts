@@ -113,26 +113,26 @@ export function createGate(
     return ending.kind === 'refused' ? refusalResponse(ending.code, write, settings) : replay;
   }
 
+  function newScope(context: LambdaContext, run?: Run): Scope {
+    const remainingMs = (): number => remainingMsOf(context);
+    return { engine, remainingMs, serialise: toJson, storeAs, run, ended: false };
+  }
+
   return async (event, given) => {
     if (DURABLE_CONTEXT in given) {
       throw mistake('a durable function cannot be protected: it enters its handler again after every wait.');
     }
     const write = await writeOf(event, given);
-    const run = write && (await start(write, event, given));
+    if (!write) {
+      const scope = newScope(given);
+      return { context: enter(given, scope), close: () => drain(scope) };
+    }
+    const run = await start(write, event, given);
     if (run === 'aside') return { context: given, close: async () => undefined };
-    if (write && run && run.kind !== 'run') return { answer: await conclude(write, run) };
+    if (run.kind !== 'run') return { answer: await conclude(write, run) };
 
-    const remainingMs = (): number => remainingMsOf(given);
-    const scope: Scope = {
-      engine,
-      remainingMs,
-      serialise: toJson,
-      storeAs,
-      run: run as Run | undefined,
-      ended: false,
-    };
+    const scope = newScope(given, run);
     const context = enter(given, scope);
-    if (!write) return { context, close: () => drain(scope) };
     const holder = { scope, event, context, outer: holders.getStore() };
     return { context, holder, close: (end) => close(scope, write, end) };
   };

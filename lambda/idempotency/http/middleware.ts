@@ -1,5 +1,6 @@
 // The gate as Middy hooks, and all that is particular to a Middy chain.
 import type { LambdaContext } from '../handler/context.ts';
+import { isEarlyTimeout } from '../handler/early-timeout.ts';
 import type { Unspecified } from '../handler/options.ts';
 import { log } from '../protocol/log.ts';
 import { createGate, type End, type Pass } from './gate.ts';
@@ -26,6 +27,9 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
   options?: IdempotencyOptions<unknown extends TEvent ? Unspecified : TEvent, TResult>,
 ): IdempotencyMiddleware<TEvent> {
   const admit = createGate(options);
+  // Before Node 24, call chains are told apart only from the first use on. If that use were `enterWith`, it
+  // would mark the caller's chain as well, and a duplicate from there would stand aside and run.
+  holders.run({} as Holder, () => {});
   // Not kept in request.internal, which Middy 5 and 6 can share between requests.
   const open = new WeakMap<MiddyRequest, { pass: Pass; timedOut: boolean }>();
 
@@ -64,14 +68,6 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
       await close(request, true);
     },
   };
-}
-
-/** Only Middy's own timeout counts, not one from a call that the handler made. Middy 3 and 4 throw a plain Error. */
-export function isEarlyTimeout(error: unknown): boolean {
-  const { name, cause, stack } = Object(error);
-  return (
-    (name === 'TimeoutError' && cause?.package === '@middy/core') || /\btimeoutEarlyResponse\b/.test(stack)
-  );
 }
 
 /** A hook cannot wrap the call of the handler, but Middy reads `request.context` as it makes that call. */

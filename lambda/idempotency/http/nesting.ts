@@ -29,19 +29,23 @@ export function standsAside(
     const held = scope.run?.attempt;
     if (scope.ended || held?.pk !== pk || held.table.name !== engine.tableName()) continue;
     if (isAnotherInvocation(holder, event, context)) continue;
-    const unmet =
-      (engine.mode.atMostOnce && !held.mode.atMostOnce && 'atMostOnce') ||
-      (engine.settings.storeAs && !scope.storeAs && 'storeAs');
-    if (unmet)
-      throw mistake(
-        `an inner wrap has "${unmet}", but the outer one holds the key and does not. Set it there.`,
-      );
-    // An outer request with no claim keeps no duplicate out, and is not in the way of this one's claim.
-    if (engine.mode.opensWith === 'claim' && held.mode.opensWith !== 'claim') continue;
+    if (engine.mode.atMostOnce && !held.mode.atMostOnce) throw onlyOne('inner', 'atMostOnce');
+    if (engine.settings.storeAs && !scope.storeAs) throw onlyOne('inner', 'storeAs');
+    // An outer request with no claim keeps no duplicate out, so this one keeps its claim and writes the record.
+    if (engine.mode.opensWith === 'claim' && held.mode.opensWith !== 'claim') {
+      if (scope.storeAs && !engine.settings.storeAs) throw onlyOne('outer', 'storeAs');
+      continue;
+    }
     if (scopes.get(context)?.ended !== false) scopes.set(context, scope);
     return true;
   }
   return false;
+}
+
+function onlyOne(which: 'inner' | 'outer', option: string): TypeError {
+  return mistake(
+    `an ${which} wrap has "${option}", but the one that records the key does not. Set it on both.`,
+  );
 }
 
 /** A queue or a server that a handler has started inherits its call chain, but brings its own event and deadline. */

@@ -19,7 +19,7 @@ import { orgFromAuthorizer } from './identity.ts';
 import { formatAsJson, type Refusal } from './refusals.ts';
 import { type GatewayResponse, isStoredByDefault } from './response.ts';
 
-type Reader<TEvent, TValue> = (event: TEvent, context: Unspecified) => TValue | Promise<TValue>;
+type Reader<TEvent, TValue> = (event: TEvent, context?: Unspecified) => TValue | Promise<TValue>;
 
 export interface IdempotencyOptions<TEvent = Unspecified, TResult = Unspecified> extends SharedOptions {
   /**

@@ -4,7 +4,7 @@
 //   from       move                           to         guard
 //   free       begin: claim                   running    no item, or still the expired one that was seen
 //   running    finish: record, or commit      finished   this owner's claim
-//   running    finish: release                free       this owner's claim
+//   running    finish: release                free       this owner's claim, not sealed by another
 //   running    (the lease ends)               abandoned
 //   abandoned  begin: take over               running    still the claim that was seen; same fingerprint
 //   any        (expiresAt passes)             free
@@ -12,7 +12,7 @@
 //   with atMostOnce:
 //   running    finish: seal, if it is unsure  unknown    this owner's claim
 //   running    (the lease ends)               unknown
-//   abandoned  begin: seal                    unknown    still the claim that was seen
+//   abandoned  begin: seal                    unknown    still that owner's claim
 //
 //   in a mode with no claim:
 //   free       finish: record, or commit      finished   still free, or abandoned with the same fingerprint
@@ -74,7 +74,7 @@ export async function begin(attempt: Attempt): Promise<Run | Answer> {
       const found = await take(attempt, newClaim(attempt, ownerToken, seen), seen);
       const next = await follow(attempt, found, waitLeftMs, ownerToken);
       if (next.kind !== 'open') return next;
-      if (isClaimOf(ownerToken, next.entry)) return startRun(attempt, next.entry, seen);
+      if (isClaimOf(ownerToken, next.entry)) return startRun(attempt, next.entry as Claim, seen);
       seen = next.entry;
     }
     return IN_PROGRESS;
@@ -82,7 +82,7 @@ export async function begin(attempt: Attempt): Promise<Run | Answer> {
     // A claim of ours that has landed would turn into a 410, although nothing ran.
     if (attempt.mode.atMostOnce) {
       const withinMs = Math.min(callMs(attempt), LAST_MOMENT_MS);
-      await release(attempt.table, attempt.pk, ownerToken, withinMs).catch(() => {});
+      await release(attempt.table, attempt.pk, whileOwnedBy({ ownerToken }), withinMs).catch(() => {});
     }
     return unavailable(attempt, error);
   }
@@ -136,11 +136,7 @@ async function follow(
 ): Promise<Answer | { kind: 'open'; entry: Entry | undefined }> {
   const leftAtFirstMs = waitLeftMs();
   let entry = found;
-  while (
-    entry &&
-    !(entry.state === 'running' && entry.ownerToken === ownerToken) &&
-    !isOpen(attempt, entry)
-  ) {
+  while (entry && !isClaimOf(ownerToken, entry) && !isOpen(attempt, entry)) {
     if (entry.state === 'unreadable') throw new Error('The record is damaged, or from a later release');
     if (!isSameRequest(entry, attempt)) return REUSED;
     if (entry.state === 'finished') return replayRecord(attempt, entry);
@@ -206,7 +202,7 @@ async function leave(run: Run, { unsure, mayBeRunning }: HandlerResult & { store
     else if (mode.opensWith === 'claim') {
       // Freeing the key would let a retry run beside it.
       if (mayBeRunning) throw new Error('The handler may still be running');
-      await release(table, pk, claim.ownerToken, callMs(attempt));
+      await release(table, pk, claim.atMostOnce ? whileOwnedBy(claim) : whileStill(claim), callMs(attempt));
     }
     const found = run.strayCommit && (await read(table, pk, callMs(attempt)));
     if (found?.state === 'finished') return answerAsDuplicate(attempt, found);
@@ -263,12 +259,12 @@ export function isOpen(attempt: Attempt, entry: Entry | undefined): boolean {
 
 const isAbandoned = (entry: Entry | undefined): entry is Claim => stateOf(entry, Date.now()) === 'abandoned';
 
-const whileOwnedBy = ({ ownerToken }: Claim): Guard => ({ requires: 'claim', ownerToken });
+const whileOwnedBy = ({ ownerToken }: { ownerToken: string }): Guard => ({ requires: 'claim', ownerToken });
 
 function whileStill(seen: Entry | undefined): Guard {
   if (!seen) return { requires: 'absent' };
   if (seen.state !== 'running' || seen.atMostOnce) return { requires: 'expired', expiresAt: seen.expiresAt };
-  return { requires: 'abandoned', ownerToken: seen.ownerToken, leaseEndsAtMs: seen.leaseEndsAtMs };
+  return { requires: 'unsealed', ownerToken: seen.ownerToken };
 }
 
 export const whileHeld = ({ attempt, claim }: Run): Guard =>

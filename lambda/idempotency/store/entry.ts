@@ -53,8 +53,8 @@ export type Guard =
   | { requires: 'absent' }
   /** The key holds this owner's unfinished claim. */
   | { requires: 'claim'; ownerToken: string }
-  /** The key still holds the abandoned claim that was seen: not recorded, freed, sealed or taken over. */
-  | { requires: 'abandoned'; ownerToken: string; leaseEndsAtMs: number }
+  /** The same, and that claim neither is `atMostOnce` nor has been sealed. */
+  | { requires: 'unsealed'; ownerToken: string }
   /** The key still holds the expired item that was seen. Whatever replaced that would expire later. */
   | { requires: 'expired'; expiresAt: number }
   /** For a writer with no claim: the key is absent or expired at `nowMs`, or abandoned by the same request. */
@@ -72,7 +72,7 @@ export function isSameRequest(a: Fingerprints, b: Fingerprints): boolean {
   return a.canonical && b.canonical ? a.canonical === b.canonical : a.fingerprint === b.fingerprint;
 }
 
-export function isClaimOf(ownerToken: string | undefined, entry: Entry | undefined): entry is Claim {
+export function isClaimOf(ownerToken: string | undefined, entry: Entry | undefined): boolean {
   return entry?.state === 'running' && entry.ownerToken === ownerToken;
 }
 

@@ -27,17 +27,15 @@ const STILL_EXPIRED = 'expiresAt = :seen';
 // Only claims have a lease or an owner token, so neither of these can match a finished record.
 const ABANDONED = 'leaseEndsAtMs <= :nowMs AND formatVersion = :version';
 const OWN_CLAIM = 'ownerToken = :owner';
-const STILL_ABANDONED = `${OWN_CLAIM} AND leaseEndsAtMs = :seen`;
+const UNSEALED_CLAIM = `${OWN_CLAIM} AND attribute_not_exists(unknownAtMs)`;
 const SAME_BYTES = 'fingerprint = :fingerprint';
 const SAME_MEANING = `(canonical = :canonical OR (attribute_not_exists(canonical) AND ${SAME_BYTES}))`;
 
 export function conditionOf(guard: Guard): { expression: string; values?: Item } {
   if (guard.requires === 'absent') return { expression: ABSENT };
-  if (guard.requires === 'claim')
-    return { expression: OWN_CLAIM, values: { ':owner': { S: guard.ownerToken } } };
-  if (guard.requires === 'abandoned') {
-    const values = { ':owner': { S: guard.ownerToken }, ':seen': { N: String(guard.leaseEndsAtMs) } };
-    return { expression: STILL_ABANDONED, values };
+  if ('ownerToken' in guard) {
+    const expression = guard.requires === 'claim' ? OWN_CLAIM : UNSEALED_CLAIM;
+    return { expression, values: { ':owner': { S: guard.ownerToken } } };
   }
   if (guard.requires === 'expired')
     return { expression: STILL_EXPIRED, values: { ':seen': { N: String(guard.expiresAt) } } };
@@ -88,9 +86,9 @@ export async function read(table: Table, pk: string, withinMs: number): Promise<
   return item && entryOf(item);
 }
 
-/** Deletes the claim if it is still this owner's. If it is not, there is nothing left to do. */
-export async function release(table: Table, pk: string, ownerToken: string, withinMs: number): Promise<void> {
-  const { expression, values } = conditionOf({ requires: 'claim', ownerToken });
+/** Deletes the claim that `guard` describes. If the key no longer holds it, there is nothing left to do. */
+export async function release(table: Table, pk: string, guard: Guard, withinMs: number): Promise<void> {
+  const { expression, values } = conditionOf(guard);
   const command = new DeleteItemCommand({
     TableName: table.name,
     Key: { pk: { S: pk } },
