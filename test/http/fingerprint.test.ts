@@ -163,7 +163,7 @@ describe("body: 'json'", () => {
     ['different', 'escaped lone surrogates', '"\\ud800"', '"\\ufffd"'],
     ['different', 'lone surrogates', '"\ud800"', '"\ud801"'],
     ['different', 'lone surrogates outside JSON', '\ud800', '\ufffd'],
-    ['different', 'bytes that are not UTF-8', bytes('"\xfe"'), bytes('"\xff"')],
+    ['different', 'bytes that are not UTF-8', bytes('["\\/\xfe"]   '), bytes('["\\/\xff"]   ')],
     ['different', 'a byte-order mark, which JSON.parse refuses', '{}', Buffer.from('\ufeff{}')],
     ['different', 'text after the value', '{} 1', '{} 2'],
     ['different', 'no body and null', '', 'null'],
