@@ -59,19 +59,19 @@ export async function fingerprintGrowth(rounds = 3): Promise<Row[]> {
   const folder = mkdtempSync(join(tmpdir(), 'bench-'));
   const worker = join(folder, 'worker.mjs');
 
-  function measure([name, option, fieldsOf]: Case, size: number): Sample[] {
-    const file = join(folder, 'event.json');
+  function samplerOf([name, option, fieldsOf]: Case, size: number): () => Sample {
+    const file = join(folder, `${size}.json`);
     writeFileSync(file, JSON.stringify({ ...eventFor(), ...fieldsOf(size) }));
     // Both sizes get through the same bytes in all, so that each pays its share of garbage collection.
     const command = [process.execPath, worker, JSON.stringify(option), file, String(12e6 / size)];
-    return Array.from({ length: rounds }, () => {
+    return () => {
       // Through a shell that forks, since Linux starts a child's peak at the size of the process that forked it.
       const sample = JSON.parse(
         execFileSync('sh', ['-c', '"$@"; exit $?', 'sh', ...command], { encoding: 'utf8' }),
       );
       if (!sample.isCanonical) throw new Error(`"${name}" was compared by its bytes.`);
       return sample;
-    });
+    };
   }
 
   try {
@@ -87,17 +87,18 @@ export async function fingerprintGrowth(rounds = 3): Promise<Row[]> {
       banner: { js: "const require = process.getBuiltinModule('module').createRequire(import.meta.url);" },
     });
     return CASES.flatMap((each) => {
-      const [small, large] = [measure(each, 6e5), measure(each, 6e6)];
-      const row = (unit: string, figureOf: (sample: Sample) => number): Row => {
-        const [from, to] = [median(small.map(figureOf)), median(large.map(figureOf))];
+      const [small, large] = [samplerOf(each, 6e5), samplerOf(each, 6e6)];
+      // The sizes take turns, so that drift favours neither.
+      const pairs = Array.from({ length: rounds }, () => [small(), large()] as const);
+      const row = (unit: string, figureOf: (sample: Sample) => number, slack = 0): Row => {
+        const from = median(pairs.map(([sample]) => figureOf(sample)));
+        const to = median(pairs.map(([, sample]) => figureOf(sample)));
         const ours = `${from.toFixed(1)} to ${to.toFixed(1)} (${(to / from).toFixed(1)}x)`;
-        return [
-          `${each[0]}, ${unit}`,
-          { ours },
-          [`${MOST_GROWTH}x from 600 KB to 6 MB`, to <= MOST_GROWTH * from],
-        ];
+        const limit = `${MOST_GROWTH}x ${slack ? `(600 KB + ${slack} MiB)` : '600 KB'} at 6 MB`;
+        return [`${each[0]}, ${unit}`, { ours }, [limit, to <= MOST_GROWTH * (from + slack)]];
       };
-      return [row('CPU ms', ({ ms }) => ms), row('peak MiB', ({ bytes }) => bytes / 2 ** 20)];
+      // About 1 MiB fits in pages that the process has already, which hides much of a small request.
+      return [row('CPU ms', ({ ms }) => ms), row('peak MiB', ({ bytes }) => bytes / 2 ** 20, 1)];
     });
   } finally {
     rmSync(folder, { recursive: true });

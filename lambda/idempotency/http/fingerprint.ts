@@ -1,6 +1,6 @@
 // What makes two requests under one key the same request. Both hashes are stored in records: a change to the
 // input of either would turn retries across a deploy into 409s.
-import { hash } from 'node:crypto';
+import { createHash, hash } from 'node:crypto';
 import { types } from 'node:util';
 import type { Fingerprints } from '../store/entry.ts';
 import { canonicalJson } from './json.ts';
@@ -76,5 +76,6 @@ function fingerprintOf({ method, path }: HttpRequest, content: unknown): string 
   }
   // The JSON array shows where it ends, so no part of the path can pass for the body.
   const head = JSON.stringify([method, path]);
-  return sha256(typeof content === 'string' ? head + content : Buffer.concat([Buffer.from(head), content]));
+  if (typeof content === 'string') return sha256(head + content);
+  return createHash('sha256').update(head).update(content).digest('base64url');
 }
