@@ -1,29 +1,11 @@
 // Logs and metrics, as Lambda's own runtime clients write them.
 import { randomUUID } from 'node:crypto';
-import { cpSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { afterAll, describe, expect, jest, test } from '@jest/globals';
+import { describe, expect, jest, test } from '@jest/globals';
 import { logMetrics } from '../../lambda/wrap.ts';
-import { ROOT, succeed } from '../support/run.ts';
+import { invoke } from '../runtime/lambda.ts';
+import { event } from '../support/events.ts';
 
-const folder = mkdtempSync(join(tmpdir(), 'runtime-'));
-afterAll(() => rmSync(folder, { recursive: true }));
-
-// Each client loads a native file from beside itself, to fetch invocations. The function here takes none.
-cpSync(join(ROOT, 'node_modules/ric3/dist/index.mjs'), join(folder, 'ric3.mjs'));
-cpSync(join(ROOT, 'node_modules/ric4/index.mjs'), join(folder, 'ric4.mjs'));
-symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction');
-writeFileSync(join(folder, 'rapid-client.node.js'), 'module.exports = {};');
-writeFileSync(
-  join(folder, 'start3.mjs'),
-  "import { run } from './ric3.mjs'; await run(process.env.LAMBDA_TASK_ROOT, process.env._HANDLER);",
-);
-
-describe.each([
-  ['aws-lambda-ric 3', 'start3.mjs'],
-  ['aws-lambda-ric 4', 'ric4.mjs'],
-])('under %s', (_, entry) => {
+describe.each([3, 4])('under aws-lambda-ric %i', (version) => {
   const key = `${randomUUID()} %s","org":"forged\\n`;
   const fields = {
     source: 'middy-idempotency-key',
@@ -32,15 +14,9 @@ describe.each([
     cause: expect.stringMatching(/^ResourceNotFound/),
   };
 
-  async function linesWith(settings) {
-    const env = {
-      AWS_LAMBDA_RUNTIME_API: '127.0.0.1:0',
-      LAMBDA_TASK_ROOT: join(ROOT, 'test/support'),
-      _HANDLER: 'runtime-function.handler',
-      KEY: key,
-      ...settings,
-    };
-    return (await succeed(process.execPath, [join(folder, entry)], { env })).trimEnd().split(/[\r\n]/);
+  async function linesWith(env) {
+    const { output } = await invoke(version, 'signals.handler', event(key), { env });
+    return output.trimEnd().split(/[\r\n]/);
   }
 
   test('in the text format, a fault is one line of JSON, and a metric is JSON alone', async () => {

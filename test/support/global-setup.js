@@ -1,4 +1,6 @@
+import { commit, wrap } from '../../lambda/wrap.ts';
 import { startDynamoDB } from '../../local/index.ts';
+import { event } from './events.ts';
 import { ENGINES } from './global-engines.js';
 
 // It also points the environment at the first database, and every test and child process inherits that.
@@ -9,4 +11,6 @@ export default async function setup() {
     ENGINES.map((engine, index) => startDynamoDB({ engine, setEnvironment: index === 0 })),
   );
   process.env.SECOND_ENGINE_ENDPOINT = globalThis.databases[1]?.endpoint ?? '';
+  // Java's first calls can be slow enough to be retried, which would upset a test that counts calls.
+  await wrap((_, context) => commit(context, [], { statusCode: 201 }))(event('warm-up'));
 }
