@@ -7,6 +7,8 @@ import { holders } from './idempotency/http/nesting.ts';
 import type { IdempotencyOptions } from './idempotency/http/options.ts';
 
 export { commit } from './idempotency/handler/commit.ts';
+// A project that emits declarations must be able to name the type of a wrapped handler.
+export type { LambdaContext } from './idempotency/handler/context.ts';
 export { downstreamKey } from './idempotency/handler/downstream-key.ts';
 export { IdempotencyError } from './idempotency/handler/idempotency-error.ts';
 export { type OnceOptions, once } from './idempotency/handler/once.ts';
