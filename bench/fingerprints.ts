@@ -8,10 +8,8 @@ import { build } from 'esbuild';
 import { median } from './measure.ts';
 import { eventFor, ordersJson } from './workload.ts';
 
-const MOST_GROWTH = 15;
-
-/** The arguments of `row` in run.ts. */
-type Row = [measure: string, cells: { ours: string }, limit: [text: string, met: boolean]];
+/** A median at 600 KB, and at 6 MB. */
+export type Growth = [from: number, to: number];
 type Case = [name: string, option: object, fieldsOf: (bytes: number) => object];
 type Sample = { ms: number; bytes: number; isCanonical: boolean };
 
@@ -48,14 +46,19 @@ const CASES: Case[] = [
   ),
   json('long escapes', (bytes) => `"${fill(bytes, '\\u00e9\\n')}"`),
   json('short escapes', (bytes) => `[${fill(bytes, '"\\/",')}0]`),
-  ['query, big body', { query: true }, (bytes) => ({ rawQueryString: 'dry_run=1', body: ordersJson(bytes) })],
-  // Far beyond the URL that any front end takes.
-  ['query, short names', { query: true }, (bytes) => ({ rawQueryString: names(bytes / 7).join('=1&') })],
+  // The query goes from 6 KB to 60 KB. An HTTP API takes 10 KB for the URL and the headers together.
+  [
+    'query, short names',
+    { query: true },
+    (bytes) => ({ rawQueryString: names(bytes / 700).join('=1&'), body: ordersJson(bytes) }),
+  ],
   ["body: 'none'", { body: 'none' }, (bytes) => ({ body: ordersJson(bytes) })],
 ];
 
-/** Two rows for each case, with the median over `rounds` new processes at each size. */
-export async function fingerprintGrowth(rounds = 3): Promise<Row[]> {
+/** Each size gets `rounds` new processes. */
+export async function fingerprintGrowth(
+  rounds: number,
+): Promise<{ name: string; ms: Growth; mib: Growth }[]> {
   const folder = mkdtempSync(join(tmpdir(), 'bench-'));
   const worker = join(folder, 'worker.mjs');
 
@@ -86,19 +89,15 @@ export async function fingerprintGrowth(rounds = 3): Promise<Row[]> {
       mainFields: ['module', 'main'],
       banner: { js: "const require = process.getBuiltinModule('module').createRequire(import.meta.url);" },
     });
-    return CASES.flatMap((each) => {
+    return CASES.map((each) => {
       const [small, large] = [samplerOf(each, 6e5), samplerOf(each, 6e6)];
       // The sizes take turns, so that drift favours neither.
       const pairs = Array.from({ length: rounds }, () => [small(), large()] as const);
-      const row = (unit: string, figureOf: (sample: Sample) => number, slack = 0): Row => {
-        const from = median(pairs.map(([sample]) => figureOf(sample)));
-        const to = median(pairs.map(([, sample]) => figureOf(sample)));
-        const ours = `${from.toFixed(1)} to ${to.toFixed(1)} (${(to / from).toFixed(1)}x)`;
-        const limit = `${MOST_GROWTH}x ${slack ? `(600 KB + ${slack} MiB)` : '600 KB'} at 6 MB`;
-        return [`${each[0]}, ${unit}`, { ours }, [limit, to <= MOST_GROWTH * (from + slack)]];
-      };
-      // About 1 MiB fits in pages that the process has already, which hides much of a small request.
-      return [row('CPU ms', ({ ms }) => ms), row('peak MiB', ({ bytes }) => bytes / 2 ** 20, 1)];
+      const growthOf = (figureOf: (sample: Sample) => number): Growth => [
+        median(pairs.map(([sample]) => figureOf(sample))),
+        median(pairs.map(([, sample]) => figureOf(sample))),
+      ];
+      return { name: each[0], ms: growthOf(({ ms }) => ms), mib: growthOf(({ bytes }) => bytes / 2 ** 20) };
     });
   } finally {
     rmSync(folder, { recursive: true });

@@ -1,5 +1,5 @@
 // The benchmark's tables, with every limit and every number of samples.
-import { fingerprintGrowth } from './fingerprints.ts';
+import { fingerprintGrowth, type Growth } from './fingerprints.ts';
 import { type Door, functionCosts } from './functions.ts';
 import { cpuMicroseconds } from './in-process.ts';
 import { mapEach, median, percentile } from './measure.ts';
@@ -185,8 +185,17 @@ async function duplicates({ few }: Run): Promise<void> {
 
 async function fingerprints({ few }: Run): Promise<void> {
   const rounds = few(3);
-  const rows = (await fingerprintGrowth(rounds)).map(([measure, { ours }, limit]) => [measure, ours, limit]);
-  table(`Medians of ${rounds} new processes at each size.`, ['Request', '600 KB to 6 MB', 'Limit'], rows);
+  const cell = ([from, to]: Growth): string => `${from.toFixed(1)} to ${to.toFixed(1)} (${times(to / from)})`;
+  const rows = (await fingerprintGrowth(rounds)).map(({ name, ms, mib }): Row => {
+    // About 1 MiB fits in pages that the process has already, which hides much of a small request.
+    const met = ms[1] <= 15 * ms[0] && mib[1] <= 15 * (mib[0] + 1);
+    return [name, cell(ms), cell(mib), ['15×', met]];
+  });
+  table(
+    `From a body of 600 KB to one of 6 MB: medians of ${rounds} new processes at each size.`,
+    ['Request', 'CPU, ms', 'Added peak memory, MiB', 'Limit'],
+    rows,
+  );
 }
 
 /** In the order in which they are printed. */

@@ -31,7 +31,7 @@ export function locate(
   let fault: string;
   if (org === undefined) fault = 'No org: give the authorizer an orgId or org_id, or set the "org" option';
   // UTF-8 has one replacement for every lone surrogate, so two such orgs would share their records.
-  else if (/\p{Surrogate}/u.test(org)) fault = 'The org is not well-formed Unicode';
+  else if (!org.isWellFormed()) fault = 'The org is not well-formed Unicode';
   else if (Buffer.byteLength(pk) > MAX_PK_BYTES)
     fault = `The org is too long: with the key, it is over ${MAX_PK_BYTES} bytes`;
   else return { org, pk };
