@@ -231,6 +231,26 @@ describe('a refusal', () => {
       expect(refusalOf(await operation().instance(respond, { client: proxy.client })())).toEqual(UNAVAILABLE);
     }));
 
+  test("of a nested step does not count when the outer one gives its successor's value", async () => {
+    const op = operation();
+    const [started, resumed] = [Promise.withResolvers(), Promise.withResolvers()];
+    const outer = async (ctx) => {
+      await step(ctx, 'inner', fail, atMostOnce).catch(() => {});
+      await step(ctx, 'inner', fail, atMostOnce).catch(started.resolve);
+      await resumed.promise;
+      return commit(ctx, [], 'stale');
+    };
+    const stale = op.instance(async (_run, own) => ({
+      statusCode: 500,
+      body: await step(own, 'a', outer),
+    }))();
+    await started.promise;
+    await Promise.all([op.endLease(), age(stepPkOf(op.pk, 'a'), 40_000)]);
+    await attempt(op, (own) => step(own, 'a', () => 'successor'));
+    resumed.resolve();
+    expect(await stale).toEqual({ statusCode: 500, body: 'successor' });
+  });
+
   test('of a nested step keeps the outer one from storing a fallback', async () => {
     const op = operation();
     const work = (own) =>

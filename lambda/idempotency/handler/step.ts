@@ -104,7 +104,8 @@ async function runStep(
   if (scope.run?.tookOver) root.stepTookOver = true;
   const { ending, own } = called;
   // A step that has committed is not refused, but it can still throw the refusal of a step inside it.
-  const code = ending.kind === 'refused' ? ending.code : own && 'error' in own && scope.refusal;
+  const threw = ending.kind !== 'replayed' && own && 'error' in own;
+  const code = ending.kind === 'refused' ? ending.code : threw && scope.refusal;
   if (code === 'idempotency_outcome_unknown') root.stepUnknown = true;
   if (code && (!parent.refusal || (isGone(parent.refusal) && !isGone(code)))) parent.refusal = code;
   return resultOf(called, nameOf(label));
