@@ -82,11 +82,13 @@ async function runStep(world, parent, { label, atMostOnce, commits, steps }, con
     world.oracle.answered(request, value);
     return value;
   } catch (error) {
-    if (error instanceof IdempotencyError) {
-      world.count(`steps refused: ${error.code}`);
-      parent.stepRefused = true;
+    // A step that has committed and then throws may have wrapped the refusal of a step inside it.
+    const codes = error instanceof IdempotencyError ? [error.code] : (request.run?.stepRefused ?? []);
+    for (const code of codes) {
+      world.count(`steps refused: ${code}`);
+      parent.stepRefused = [...(parent.stepRefused ?? []), code];
       // Only after a 410 can its parent's own answer be stored.
-      if (!/unknown|response_unavailable/.test(error.code)) parent.failed = true;
+      if (!/unknown|response_unavailable/.test(code)) parent.failed = true;
     }
     throw error;
   } finally {
