@@ -39,6 +39,8 @@ function onFirstDelete(proxy, fault) {
 }
 
 /** Each leaves the key in a state that can be forgotten. */
+/** dynalite cannot compare a map. */
+const STRANGE = globalThis.ENGINE === 'dynalite' ? { BOOL: true } : { M: { list: { L: [{ NULL: true }] } } };
 const STATES = {
   finished: (op) => op.instance(() => ({ statusCode: 201, body: 'compressible '.repeat(500) }))(),
   expired: (op) =>
@@ -47,7 +49,7 @@ const STATES = {
       .then(() => op.age(2 * DAY_MS)),
   abandoned: (op) => op.paused().then(op.endLease),
   unknown: (op) => op.instance(() => ({ statusCode: 500 }), { atMostOnce: true })(),
-  unreadable: (op) => putItem({ pk: { S: op.pk }, 'a #name': { M: { list: { L: [{ NULL: true }] } } } }),
+  unreadable: (op) => putItem({ pk: { S: op.pk }, 'a #name': STRANGE }),
   'a bare pk': (op) => putItem({ pk: { S: op.pk } }),
 };
 
