@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, jest, test } from '@jest/globals';
 import middy from '@middy/core';
-import { wrap } from '../../lambda/wrap.ts';
+import { idempotency, wrap } from '../../lambda/wrap.ts';
 import { context, event } from '../support/events.ts';
 import { captureLogs, created, operation, replayOf, until } from '../support/harness.ts';
 
@@ -65,6 +65,15 @@ test.each([
   expect([answer.mock.calls, await op.state()]).toEqual([[], expected === error ? undefined : 'finished']);
   await sleep(10);
   expect(logs(op.key)).toEqual([]);
+});
+
+test("in a Middy chain, context.succeed gives way to the middleware's own answer", async () => {
+  const op = operation();
+  const first = await op.instance()();
+  const { answer, args } = oldRuntime();
+  const repeat = middy(async (_event, own) => own.succeed(created('repeat')));
+  await repeat.use(idempotency({ concurrency: 'optimistic' }))(event(op.key), args[0]);
+  expect(answer.mock.calls).toEqual([[replayOf(first)]]);
 });
 
 test('the first completion wins, and one that comes too late is logged', async () => {

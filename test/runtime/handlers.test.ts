@@ -11,6 +11,7 @@ test.each([
   [3, 'completions.callsBackWithoutWaiting'],
   [3, 'completions.succeeds'],
   [3, 'completions.succeedsLater'],
+  [3, 'completions.succeedsInChain'],
   [3, 'completions.isDone'],
   [3, 'fastify.handler'],
   [4, 'completions.callsBack'],
@@ -27,6 +28,7 @@ test.each([
 test.each([
   [3, 'completions.callsBackAnError'],
   [3, 'completions.fails'],
+  [3, 'completions.failsInChain'],
   [4, 'completions.callsBackAnError'],
 ])('under aws-lambda-ric %i, %s frees the key before Lambda gets the error', async (version, handler) => {
   const op = operation();

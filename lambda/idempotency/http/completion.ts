@@ -16,6 +16,17 @@ const CONTEXT_METHODS: [string, (...args: unknown[]) => Completion][] = [
   ['done', ofCallback],
 ];
 
+/** A call of one of the context's methods goes to `hear`. It reaches the runtime only through `passOn`. */
+export function holdBack(context: object, hear: (completion: Completion, passOn: () => void) => void): void {
+  for (const [name, completionOf] of CONTEXT_METHODS) {
+    const original: Method | undefined = Reflect.get(context, name);
+    if (typeof original !== 'function') continue;
+    Reflect.set(context, name, (...args: unknown[]) =>
+      hear(completionOf(...args), () => original.apply(context, args)),
+    );
+  }
+}
+
 /**
  * Calls the handler, and gives its first completion. Once `isSettled`, the context's methods reach the runtime
  * again, for the code around `wrap`.
@@ -41,14 +52,10 @@ export function firstCompletion(
       resolve(first);
     };
 
-    for (const [name, completionOf] of CONTEXT_METHODS) {
-      const original: Method | undefined = Reflect.get(context, name);
-      if (typeof original !== 'function') continue;
-      Reflect.set(context, name, (...args: unknown[]) => {
-        complete(completionOf(...args));
-        if (isSettled()) original.apply(context, args);
-      });
-    }
+    holdBack(context, (completion, passOn) => {
+      complete(completion);
+      if (isSettled()) passOn();
+    });
 
     // Node 24's runtime passes no callback, and Middy passes { signal } in its place.
     const [third] = rest;

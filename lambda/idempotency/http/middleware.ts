@@ -3,7 +3,8 @@ import type { LambdaContext } from '../handler/context.ts';
 import { isEarlyTimeout } from '../handler/early-timeout.ts';
 import type { Unspecified } from '../handler/options.ts';
 import { log } from '../protocol/log.ts';
-import { createGate, type End, type Pass } from './gate.ts';
+import { holdBack } from './completion.ts';
+import { createGate, type Pass } from './gate.ts';
 import { type Holder, holders } from './nesting.ts';
 import type { IdempotencyOptions } from './options.ts';
 
@@ -22,6 +23,14 @@ export interface IdempotencyMiddleware<TEvent = unknown> {
   onError(request: MiddyRequest<TEvent>): Promise<void>;
 }
 
+/** A request that has been let through to its handler. */
+interface Open {
+  pass: Pass;
+  timedOut: boolean;
+  /** The first completion's `pass.close`. */
+  closing?: Promise<unknown>;
+}
+
 /** Middy middleware that runs a keyed write once. Use it first in the chain, or prefer `wrap`. */
 export function idempotency<TEvent = unknown, TResult = Unspecified>(
   options?: IdempotencyOptions<unknown extends TEvent ? Unspecified : TEvent, TResult>,
@@ -31,15 +40,16 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
   // would mark the caller's chain as well, and a duplicate from there would stand aside and run.
   holders.run({} as Holder, () => {});
   // Not kept in request.internal, which Middy 5 and 6 can share between requests.
-  const open = new WeakMap<MiddyRequest, { pass: Pass; timedOut: boolean }>();
+  const open = new WeakMap<MiddyRequest, Open>();
 
   async function close(request: MiddyRequest, threw: boolean): Promise<void> {
     // Middy calls onError even if `before` never ran, and again when an `after` that follows ours throws.
-    const { pass, timedOut = false } = open.get(request) ?? {};
-    if (!pass) return;
+    const state = open.get(request);
+    if (!state) return;
     open.delete(request);
-    const end: End = threw ? { error: request.error, timedOut } : { response: request.response };
-    const answer = await pass.close(end);
+    const { error, response } = request;
+    state.closing ??= state.pass.close(threw ? { error, timedOut: state.timedOut } : { response });
+    const answer = await state.closing;
     if (answer !== undefined) request.response = answer;
   }
 
@@ -51,11 +61,12 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
         // Returning a value is the one early exit that every Middy has.
         return pass.answer;
       }
-      const state = { pass, timedOut: false };
+      const state: Open = { pass, timedOut: false };
       open.set(request, state);
       request.context = pass.context;
       if (pass.holder) {
         carryToHandler(request, pass.holder);
+        settleBeforeAnswering(state);
         // A later middleware's `onError` runs before ours, and may replace the error.
         watch(request, 'error', { written: (error) => (state.timedOut ||= isEarlyTimeout(error)) });
       }
@@ -68,6 +79,19 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
       await close(request, true);
     },
   };
+}
+
+/** `context.succeed` and its kin answer the caller past the whole chain, so they settle the key themselves. */
+function settleBeforeAnswering(state: Open): void {
+  const { context, close } = state.pass;
+  const succeed = Reflect.get(context, 'succeed');
+  holdBack(context, async (completion, passOn) => {
+    const isFirst = !state.closing;
+    state.closing ??= close({ ...completion, timedOut: false });
+    const answer = await state.closing;
+    if (isFirst && answer !== undefined) succeed?.call(context, answer);
+    else passOn();
+  });
 }
 
 /** A hook cannot wrap the call of the handler, but Middy reads `request.context` as it makes that call. */

@@ -1,5 +1,6 @@
 // The ways in which a handler can complete, other than a plain return.
-import { wrap } from '../../../lambda/wrap.ts';
+import middy from '@middy/core';
+import { idempotency, wrap } from '../../../lambda/wrap.ts';
 import { work } from './work.js';
 
 export const unwrapped = (_event, _context, callback) => {
@@ -31,9 +32,15 @@ export const callsBackAnError = wrap((_event, _context, callback) => {
   setTimeout(() => callback(new Error('declined')));
 });
 
-export const fails = wrap((_event, context) => {
+function fail(_event, context) {
   work();
   context.fail(new Error('declined'));
-});
+}
+
+export const fails = wrap(fail);
+
+export const succeedsInChain = middy(async (_event, context) => context.succeed(work())).use(idempotency());
+
+export const failsInChain = middy(fail).use(idempotency());
 
 export const perTenant = wrap(work, { org: (_event, context) => context.tenantId });
