@@ -196,7 +196,8 @@ async function record(run: Run, toJson: ToJson): Promise<Ending> {
 async function leave(run: Run, { unsure, mayBeRunning }: HandlerResult & { store: false }): Promise<Ending> {
   const { attempt, claim } = run;
   const { table, pk, mode } = attempt;
-  const seals = mode.atMostOnce && unsure;
+  // A sealed claim shows no lease, so an operator could forget it and start a second run beside this one.
+  const seals = mode.atMostOnce && unsure && !mayBeRunning;
   try {
     if (seals) await seal(attempt, claim);
     else if (mode.opensWith === 'claim') {
