@@ -1,9 +1,8 @@
 import type { LambdaContext } from './idempotency/handler/context.ts';
-import { isEarlyTimeout } from './idempotency/handler/early-timeout.ts';
+import { callChain } from './idempotency/handler/enclosing.ts';
 import { mistake, type Unspecified } from './idempotency/handler/options.ts';
-import { firstCompletion } from './idempotency/http/completion.ts';
+import { firstResult } from './idempotency/http/completion.ts';
 import { createGate } from './idempotency/http/gate.ts';
-import { holders } from './idempotency/http/nesting.ts';
 import type { IdempotencyOptions } from './idempotency/http/options.ts';
 
 export { commit } from './idempotency/handler/commit.ts';
@@ -44,16 +43,16 @@ export function wrap<TEvent = Unspecified, TResult = unknown, TContext = LambdaC
     // Inside streamifyResponse, the response stream comes in the place of the context.
     const { write, end } = Object(context);
     if (typeof write === 'function' && typeof end === 'function') throw mistake(NO_STREAMS);
-    const pass = await admit(event, context ?? {});
-    if ('answer' in pass) return pass.answer as TResult;
+    const admitted = await admit(event, context ?? {});
+    if ('answer' in admitted) return admitted.answer as TResult;
 
     let settled = false;
-    const call = () => firstCompletion(handler, [event, pass.context, ...rest], () => settled);
-    const own = await (pass.holder ? holders.run(pass.holder, call) : call());
-    const answer = await pass.close('error' in own ? { ...own, timedOut: isEarlyTimeout(own.error) } : own);
+    const call = () => firstResult(handler, [event, admitted.context, ...rest], () => settled);
+    const own = await (admitted.run ? callChain.run(admitted.run, call) : call());
+    const answer = await admitted.close(own);
     settled = true;
     if (answer !== undefined) return answer as TResult;
     if ('error' in own) throw own.error;
-    return own.response as TResult;
+    return own.value as TResult;
   };
 }

@@ -1,8 +1,7 @@
 import { recordMs } from '../protocol/budgets.ts';
-import { commitRun } from '../protocol/commit-run.ts';
+import { recordWithWrites } from '../protocol/commit.ts';
 import { type CommitWrite, transact } from '../store/transaction.ts';
-import { scopeOf } from './context.ts';
-import { type Snapshot, toStored } from './scope.ts';
+import { runOf } from './enclosing.ts';
 
 /** A transaction takes 100 actions, and the record is one. */
 const MAX_WRITES = 99;
@@ -21,21 +20,13 @@ export async function commit<TResponse>(
   writes: readonly CommitWrite[],
   response: TResponse,
 ): Promise<TResponse> {
-  const scope = scopeOf(context, 'commit');
+  const run = runOf(context, 'commit');
   if (!Array.isArray(writes) || writes.length > MAX_WRITES) {
     throw new TypeError(`commit takes an array of at most ${MAX_WRITES} writes, such as [{ Put: { ... } }].`);
   }
-  // Commits take turns, and the key is not settled before the last has ended.
-  const earlier = scope.committed ?? Promise.resolve(undefined);
-  const turn = earlier.then(async (committed): Promise<Snapshot> => {
-    if (committed)
-      throw new Error('commit has already gone through for this request. Put all writes in one commit.');
-    const json = scope.serialise(response);
-    if (scope.run) await commitRun(scope.run, writes, () => toStored(scope, json));
-    else if (writes.length > 0) await transact(scope.engine.client(), writes, recordMs(scope));
-    return { value: response, json };
+  await run.commit(response, async (toJson) => {
+    if (run.hold) await recordWithWrites(run.hold, writes, toJson);
+    else if (writes.length > 0) await transact(run.engine.client(), writes, recordMs(run));
   });
-  scope.committed = turn.catch(() => earlier);
-  await turn;
   return response;
 }

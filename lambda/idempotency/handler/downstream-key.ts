@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { digestOf } from '../store/keys.ts';
-import { scopeOf } from './context.ts';
+import { runOf } from './enclosing.ts';
 
 /**
  * An idempotency key to pass to another service, such as a payment API: 43 URL-safe characters. It is the
@@ -8,12 +8,12 @@ import { scopeOf } from './context.ts';
  * On a request with no key, it is unique to the invocation.
  */
 export function downstreamKey(context: object, label: string): string {
-  const scope = scopeOf(context, 'downstreamKey');
+  const { root, fields } = runOf(context, 'downstreamKey');
   if (typeof label !== 'string') throw new TypeError("downstreamKey takes a label, such as 'refund'.");
-  const { root, labels } = scope.within ?? { root: scope, labels: [] };
-  const claim = root.run?.claim;
+  const labels = [...(fields.step ?? []), label];
+  const claim = root.hold?.claim;
   // Other services remember the result: a change here would repeat operations that are retried across a deploy.
-  if (claim) return digestOf([claim.pk, claim.canonical ?? claim.fingerprint, ...labels, label]);
+  if (claim) return digestOf([claim.pk, claim.canonical ?? claim.fingerprint, ...labels]);
   root.nonce ??= randomUUID();
-  return digestOf([root.nonce, ...labels, label]);
+  return digestOf([root.nonce, ...labels]);
 }

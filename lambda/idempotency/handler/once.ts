@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { types } from 'node:util';
 import type { Fingerprints } from '../store/entry.ts';
 import { digestOf, oncePkOf } from '../store/keys.ts';
-import { type LambdaContext, remainingMsOf } from './context.ts';
+import type { LambdaContext } from './context.ts';
 import { createEngine } from './engine.ts';
 import {
   checked,
@@ -14,10 +14,11 @@ import {
   SHARED_DEFAULTS,
   SHARED_RULES,
   type SharedOptions,
+  type SharedSettings,
   type Unspecified,
 } from './options.ts';
-import type { Scope } from './scope.ts';
-import { call, resultOf, serialiseValue } from './value.ts';
+import { Run } from './run.ts';
+import { callOnce, VALUE_DOOR } from './value.ts';
 
 export interface OnceOptions<TInput = Unspecified, TContext = Unspecified> extends SharedOptions {
   /** Scopes the keys, so that two consumers of one event both run. Changing it forgets every key. */
@@ -46,11 +47,15 @@ const RULES: Record<keyof OnceOptions, Rule> = {
  * argument: without one, a crash is assumed after 60 seconds. Refusals are thrown as `IdempotencyError`.
  */
 export function once<TInput, TResult, TContext = LambdaContext>(
-  run: (input: TInput, context: TContext) => TResult | Promise<TResult>,
+  work: (input: TInput, context: TContext) => TResult | Promise<TResult>,
   options: OnceOptions<TInput, TContext>,
 ): (input: TInput, context?: TContext) => Promise<TResult> {
-  if (!isFunction(run)) throw new TypeError('once takes the function first: once(fn, { name, key }).');
-  const settings = checked<typeof SHARED_DEFAULTS & Partial<OnceOptions>>(options, RULES, SHARED_DEFAULTS);
+  if (!isFunction(work)) throw new TypeError('once takes the function first: once(fn, { name, key }).');
+  const settings = checked<SharedSettings & Partial<Omit<OnceOptions, 'concurrency'>>>(
+    options,
+    RULES,
+    SHARED_DEFAULTS,
+  );
   const { name, key: keyOf, fingerprint: contentOf } = settings;
   if (!name || !keyOf) throw mistake(`once needs the "${name ? 'key' : 'name'}" option.`);
   const engine = createEngine('once', settings);
@@ -66,14 +71,9 @@ export function once<TInput, TResult, TContext = LambdaContext>(
     const request = contentOf
       ? { ...keyAlone, canonical: hashOf(await contentOf(input, context)) }
       : keyAlone;
-    const fields = { requestId: context.awsRequestId, name, key };
-    const remainingMs = (): number => remainingMsOf(context);
-    const scope: Scope = { engine, remainingMs, serialise: serialiseValue, ended: false };
-    const attempt = engine.attempt(oncePkOf(name, key), request, fields, remainingMs);
-
-    const called = await call(scope, attempt, context, (own) => run(input, own as TContext));
-    await engine.report(fields, called.ending, scope);
-    return resultOf(called, `The call of "${name}"`) as TResult;
+    const run = new Run(engine, VALUE_DOOR, context, { requestId: context.awsRequestId, name, key });
+    const answer = await run.open(oncePkOf(name, key), request);
+    return callOnce(run, answer, context, (own) => work(input, own as TContext)) as Promise<TResult>;
   };
 }
 

@@ -1,4 +1,5 @@
 // The options that `wrap` and `once` share, and how any options are checked: once, at start-up.
+import type { ModeSettings } from '../protocol/mode.ts';
 import type { Outcome } from '../protocol/outcome.ts';
 
 // biome-ignore lint/suspicious/noExplicitAny: in a Middy chain there is no handler to infer these types from.
@@ -21,9 +22,11 @@ export interface SharedOptions {
   onOutcome?: ((outcome: Outcome) => unknown) | undefined;
 }
 
-export const SHARED_DEFAULTS = {
+export type SharedSettings = SharedOptions & ModeSettings & { ttlSeconds: number; cacheBytes: number };
+
+export const SHARED_DEFAULTS: SharedSettings = {
   ttlSeconds: 86_400,
-  concurrency: 'wait' as const,
+  concurrency: 'wait',
   waitMs: 10_000,
   atMostOnce: false,
   cacheBytes: 4 * 1024 * 1024,

@@ -1,58 +1,43 @@
-// What `step` and `once` share: running a function under a key, and giving every attempt the same value.
-import type { Attempt, Ending } from '../protocol/attempt.ts';
-import { begin } from '../protocol/protocol.ts';
+// The door that `step` and `once` share: every attempt gets the same value.
+import type { Ending } from '../protocol/attempt.ts';
 import { MAX_JSON_BYTES } from '../protocol/record.ts';
-import { standIn } from './context.ts';
-import { isEarlyTimeout } from './early-timeout.ts';
+import { standIn } from './enclosing.ts';
 import { IdempotencyError } from './idempotency-error.ts';
 import { jsonOf } from './json.ts';
-import { type Scope, type Snapshot, settle } from './scope.ts';
+import type { Door, Result, Run } from './run.ts';
 
-/** The value is boxed, so that `undefined` comes back as `undefined`. */
-export function serialiseValue(value: unknown): string | undefined {
-  if (typeof value === 'function' || typeof value === 'symbol') return undefined;
-  const json = jsonOf({ value }, value);
-  return json && Buffer.byteLength(json) <= MAX_JSON_BYTES ? json : undefined;
-}
+export const VALUE_DOOR: Door = {
+  judge: (result) => ('value' in result ? 'store' : 'unsure'),
+  serialise(value) {
+    if (typeof value === 'function' || typeof value === 'symbol') return undefined;
+    // The value is boxed, so that `undefined` comes back as `undefined`.
+    const json = jsonOf({ value }, value);
+    return json && Buffer.byteLength(json) <= MAX_JSON_BYTES ? json : undefined;
+  },
+};
 
-export interface Called {
-  ending: Ending;
-  /** How the function itself ended, if it ran. */
-  own?: Snapshot | { error: unknown };
-}
-
-/** With no `attempt` there is no key, and the function just runs. `parent` is the scope that started a step. */
-export async function call(
-  scope: Scope,
-  attempt: Attempt | undefined,
+/** Calls `work` unless opening the run gave an `answer`. Gives what the caller gets, or throws it. */
+export async function callOnce(
+  run: Run,
+  answer: Ending | undefined,
   context: object,
-  run: (context: object) => unknown,
-  parent?: Scope,
-): Promise<Called> {
-  const start = attempt && (await begin(attempt));
-  if (start && start.kind !== 'run') return { ending: start };
-  scope.run = start;
-  let started = false;
-  let own: Snapshot;
+  work: (context: object) => unknown,
+): Promise<unknown> {
+  let result: Result = { value: undefined };
   try {
-    if (parent?.stoppedWaiting) throw new Error('The step did not start, because its parent has ended.');
-    started = true;
-    const value = await run(standIn(context, scope));
-    own = { value, json: serialiseValue(value) };
+    if (!answer) result = { value: await work(standIn(context, run)) };
   } catch (error) {
-    return {
-      ending: await settle(scope, { store: false, unsure: started, mayBeRunning: isEarlyTimeout(error) }),
-      own: { error },
-    };
+    result = { error };
   }
-  const ending = await settle(scope, { store: true, toJson: () => own.json });
-  return { ending, own: (await scope.committed) ?? own };
-}
+  const ending = answer ?? (await run.close(result));
+  if (!run.parent) await run.report(ending);
 
-/** Gives what the caller of `step` or `once` gets, or throws it. `subject` names the call in an error. */
-export function resultOf({ ending, own }: Called, subject: string): unknown {
-  if (ending.kind === 'refused') throw new IdempotencyError(ending.code, subject);
+  if (ending.kind === 'refused') {
+    const { step, name } = run.fields;
+    const subject = step ? `The step ${JSON.stringify(step.at(-1))}` : `The call of "${name}"`;
+    throw new IdempotencyError(ending.code, subject);
+  }
   if (ending.kind === 'replayed') return Object(ending.response).value;
-  if (!own || 'error' in own) throw own?.error;
-  return own.json === undefined ? own.value : JSON.parse(own.json).value;
+  if ('error' in result) throw result.error;
+  return run.kept?.json === undefined ? run.kept?.value : JSON.parse(run.kept.json).value;
 }

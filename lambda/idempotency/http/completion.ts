@@ -2,27 +2,25 @@
 // The runtime answers the caller at the first and may then freeze the process, so none of them may reach it.
 import type { LambdaContext } from '../handler/context.ts';
 import type { Unspecified } from '../handler/options.ts';
+import type { Result } from '../handler/run.ts';
 import { log } from '../protocol/log.ts';
 
-type Completion = { response: unknown } | { error: unknown };
-type Method = (...args: unknown[]) => void;
+const ofCallback = (error?: unknown, value?: unknown): Result =>
+  error === undefined || error === null ? { value } : { error };
 
-const ofCallback = (error?: unknown, response?: unknown): Completion =>
-  error === undefined || error === null ? { response } : { error };
-
-const CONTEXT_METHODS: [string, (...args: unknown[]) => Completion][] = [
-  ['succeed', (response) => ({ response })],
+const CONTEXT_METHODS: [string, (...args: unknown[]) => Result][] = [
+  ['succeed', (value) => ({ value })],
   ['fail', (error) => ({ error: error ?? new Error('context.fail was called') })],
   ['done', ofCallback],
 ];
 
 /** A call of one of the context's methods goes to `hear`. It reaches the runtime only through `passOn`. */
-export function holdBack(context: object, hear: (completion: Completion, passOn: () => void) => void): void {
-  for (const [name, completionOf] of CONTEXT_METHODS) {
-    const original: Method | undefined = Reflect.get(context, name);
+export function holdBack(context: object, hear: (result: Result, passOn: () => void) => void): void {
+  for (const [name, resultOf] of CONTEXT_METHODS) {
+    const original: unknown = Reflect.get(context, name);
     if (typeof original !== 'function') continue;
     Reflect.set(context, name, (...args: unknown[]) =>
-      hear(completionOf(...args), () => original.apply(context, args)),
+      hear(resultOf(...args), () => original.apply(context, args)),
     );
   }
 }
@@ -31,16 +29,16 @@ export function holdBack(context: object, hear: (completion: Completion, passOn:
  * Calls the handler, and gives its first completion. Once `isSettled`, the context's methods reach the runtime
  * again, for the code around `wrap`.
  */
-export function firstCompletion(
+export function firstResult(
   handler: (...args: Unspecified[]) => unknown,
   [event, context, ...rest]: [event: unknown, context: LambdaContext, ...rest: unknown[]],
   isSettled: () => boolean,
-): Promise<Completion> {
+): Promise<Result> {
   return new Promise((resolve) => {
-    let first: Completion | undefined;
-    const complete = (completion: Completion): void => {
-      if (first && isNews(completion, first)) {
-        const cause = 'error' in completion ? completion.error : undefined;
+    let first: Result | undefined;
+    const complete = (result: Result): void => {
+      if (first && isNews(result, first)) {
+        const cause = 'error' in result ? result.error : undefined;
         log(
           'warn',
           'The handler completed a second time, too late to count',
@@ -48,12 +46,12 @@ export function firstCompletion(
           cause,
         );
       }
-      first ??= completion;
+      first ??= result;
       resolve(first);
     };
 
-    holdBack(context, (completion, passOn) => {
-      complete(completion);
+    holdBack(context, (result, passOn) => {
+      complete(result);
       if (isSettled()) passOn();
     });
 
@@ -67,7 +65,7 @@ export function firstCompletion(
       const returned = handler(event, context, ...rest);
       if (returned === undefined && getsCallback && handler.length >= 3) return;
       Promise.resolve(returned).then(
-        (response) => complete({ response }),
+        (value) => complete({ value }),
         (error: unknown) => complete({ error }),
       );
     } catch (error) {
@@ -77,7 +75,7 @@ export function firstCompletion(
 }
 
 /** Some adapters give one result both ways, and a handler that has called back usually returns nothing. */
-function isNews(later: Completion, first: Completion): boolean {
+function isNews(later: Result, first: Result): boolean {
   if ('error' in later) return !('error' in first && first.error === later.error);
-  return later.response !== undefined && !('response' in first && first.response === later.response);
+  return later.value !== undefined && !('value' in first && first.value === later.value);
 }

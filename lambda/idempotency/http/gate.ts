@@ -1,57 +1,48 @@
-// The door for HTTP: event -> request -> protocol, and ending -> response. `wrap` and the Middy hooks both use it.
+// From an event to a run, and from its ending to a response. `wrap` and the Middy hooks both go through here.
 import { randomUUID } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
-import { enter, type LambdaContext, remainingMsOf } from '../handler/context.ts';
+import type { LambdaContext } from '../handler/context.ts';
+import { bind, callChain, standIn } from '../handler/enclosing.ts';
 import { createEngine } from '../handler/engine.ts';
 import { mistake } from '../handler/options.ts';
-import { drain, type Scope, settle, toStored } from '../handler/scope.ts';
-import type { Answer, Ending, HandlerResult, Run } from '../protocol/attempt.ts';
-import { LAST_MOMENT_MS } from '../protocol/budgets.ts';
+import { type Result, Run } from '../handler/run.ts';
+import type { Ending } from '../protocol/attempt.ts';
 import { type LogFields, log } from '../protocol/log.ts';
-import { begin } from '../protocol/protocol.ts';
+import type { RefusalCode } from '../protocol/outcome.ts';
+import { type HttpDoor, httpDoor } from './door.ts';
 import { fingerprintsOf } from './fingerprint.ts';
 import { isValidKey, keyFrom, locate } from './identity.ts';
-import { type Holder, holders, standsAside } from './nesting.ts';
+import { standsAside } from './nesting.ts';
 import { type IdempotencyOptions, settingsOf } from './options.ts';
 import { refusalResponse } from './refusals.ts';
 import { type GatewayEvent, type HttpRequest, readRequest } from './request.ts';
-import { isUnsure, replayResponse, serialise } from './response.ts';
+import { replayResponse } from './response.ts';
 
 const DURABLE_CONTEXT = Symbol.for('@aws/durable-execution-sdk-js/durable-context');
 
-/** How the handler ended. `timedOut`: Middy gave up on it, and it is still running. */
-export type End = { response: unknown } | { error: unknown; timedOut: boolean };
-
-/** Leave to call the handler. */
-export interface Pass {
+/** A request whose handler is to be called. */
+export interface Admitted {
   /** The context that the handler must get. */
   context: object;
-  /** For a keyed request: what `holders` must have while the handler runs. */
-  holder?: Holder;
+  /** For a keyed request: what `callChain` must hold while the handler runs. */
+  run?: Run;
   /** Settles the key. Gives the response to send in place of the handler's result, if there is one. */
-  close(end: End): Promise<unknown>;
+  close(result: Result): Promise<unknown>;
 }
 
 /** A request that is keyed, or has to be. */
-type Write = HttpRequest & LogFields & { requestId: string; viaAlb: boolean };
+type KeyedRequest = HttpRequest & LogFields & { requestId: string; viaAlb: boolean };
 
 export function createGate(
   options: IdempotencyOptions | undefined,
-): (event: unknown, context: LambdaContext) => Promise<Pass | { answer: unknown }> {
+): (event: unknown, context: LambdaContext) => Promise<Admitted | { answer: unknown }> {
   const settings = settingsOf(options);
   const engine = createEngine('wrap', settings);
+  const door = httpDoor(settings);
   const header = settings.header.toLowerCase();
-  const toJson = (response: unknown): string | undefined => serialise(response, settings.replayCookies);
-  const storeAs =
-    settings.storeAs &&
-    (async (json: string): Promise<string | undefined> => {
-      const stored = await settings.storeAs?.(JSON.parse(json));
-      if (stored === undefined || stored === null) throw new Error('storeAs returned nothing');
-      return toJson(stored);
-    });
   let warned = false;
 
-  async function writeOf(event: unknown, context: LambdaContext): Promise<Write | undefined> {
+  async function keyedRequestOf(event: unknown, context: LambdaContext): Promise<KeyedRequest | undefined> {
     const http = readRequest(event, header);
     if (!http && !warned) {
       warned = true;
@@ -65,79 +56,68 @@ export function createGate(
     return Object.assign(http, { requestId, viaAlb: Boolean((event as GatewayEvent).requestContext?.elb) });
   }
 
-  async function start(write: Write, event: unknown, context: object): Promise<Run | Answer | 'aside'> {
-    const { key } = write;
-    if (key === undefined) return { kind: 'refused', code: 'idempotency_key_required' };
-    if (!isValidKey(key, settings.maxKeyLength)) return { kind: 'refused', code: 'idempotency_key_invalid' };
-    const org = typeof settings.org === 'string' ? settings.org : await settings.org(event, context);
-    const place = locate(org, key, write);
-    if (!place) return { kind: 'refused', code: 'idempotency_org_missing' };
-    write.org = place.org;
-    if (standsAside(engine, place.pk, event, context)) return 'aside';
-    const request = await fingerprintsOf(settings.fingerprint, write, event, context);
-    return begin(engine.attempt(place.pk, request, write, () => remainingMsOf(context)));
-  }
-
-  async function judge(scope: Scope, write: Write, end: End): Promise<HandlerResult> {
-    const mayBeRunning = scope.remainingMs() < LAST_MOMENT_MS;
-    if ('error' in end) return { store: false, unsure: true, mayBeRunning: mayBeRunning || end.timedOut };
-    try {
-      if ((await settings.shouldStore(end.response)) === false)
-        return { store: false, unsure: isUnsure(end.response), mayBeRunning };
-    } catch (error) {
-      log('error', 'shouldStore threw; the response is stored, so that nothing runs twice', write, error);
+  /** Reports the outcome. Gives the middleware's response, or `undefined` if the handler's stands. */
+  async function respond(run: Run, request: KeyedRequest, ending: Ending): Promise<unknown> {
+    const replay = ending.kind === 'replayed' ? replayResponse(ending, request) : undefined;
+    if (ending.kind === 'replayed' && replay === undefined) {
+      log('warn', 'Answered 410: the stored response is larger than this front end takes', request);
+      return respond(run, request, { kind: 'refused', code: 'idempotency_response_unavailable' });
     }
-    return { store: true, toJson: () => toStored(scope, toJson(end.response)) };
+    await run.report(ending);
+    return ending.kind === 'refused' ? refusalResponse(ending.code, request, settings) : replay;
   }
 
-  async function close(scope: Scope, write: Write, end: End): Promise<unknown> {
-    const ending = await settle(scope, await judge(scope, write, end));
-    const committed = scope.committed && (await scope.committed);
-    if (committed && 'response' in end && !isSameJson(toJson(end.response), committed.json)) {
+  async function close(run: Run, request: KeyedRequest, result: Result): Promise<unknown> {
+    const ending = await run.close(result);
+    if (
+      run.kept?.by === 'commit' &&
+      'value' in result &&
+      differs(door.serialise(result.value), run.kept.json)
+    ) {
       const message =
         'The answer differs from what was committed, which is what replays; in a framework, commit inside a step';
-      log('warn', message, write);
+      log('warn', message, request);
     }
-    return conclude(write, ending, scope);
+    return respond(run, request, ending);
   }
 
-  /** Reports the outcome. Gives the middleware's response, or `undefined` if the handler's stands. */
-  async function conclude(write: Write, given: Ending, scope?: Scope): Promise<unknown> {
-    let ending = given;
-    const replay = ending.kind === 'replayed' ? replayResponse(ending, write) : undefined;
-    if (ending.kind === 'replayed' && replay === undefined) {
-      log('warn', 'Answered 410: the stored response is larger than this front end takes', write);
-      ending = { kind: 'refused', code: 'idempotency_response_unavailable' };
-    }
-    await engine.report(write, ending, scope);
-    return ending.kind === 'refused' ? refusalResponse(ending.code, write, settings) : replay;
-  }
-
-  function newScope(context: LambdaContext, run?: Run): Scope {
-    const remainingMs = (): number => remainingMsOf(context);
-    return { engine, remainingMs, serialise: toJson, storeAs, run, ended: false };
-  }
-
-  return async (event, given) => {
-    if (DURABLE_CONTEXT in given) {
+  return async (event, context) => {
+    if (DURABLE_CONTEXT in context)
       throw mistake('a durable function cannot be protected: it enters its handler again after every wait.');
+    const request = await keyedRequestOf(event, context);
+    if (!request) {
+      const run = new Run(engine, door, context, { requestId: context.awsRequestId });
+      return { context: contextFor(run), close: async (result) => void (await run.close(result)) };
     }
-    const write = await writeOf(event, given);
-    if (!write) {
-      const scope = newScope(given);
-      return { context: enter(given, scope), close: () => drain(scope) };
-    }
-    const run = await start(write, event, given);
-    if (run === 'aside') return { context: given, close: async () => undefined };
-    if (run.kind !== 'run') return { answer: await conclude(write, run) };
 
-    const scope = newScope(given, run);
-    const context = enter(given, scope);
-    const holder = { scope, event, context, outer: holders.getStore() };
-    return { context, holder, close: (end) => close(scope, write, end) };
+    const outer = callChain.getStore() as Run<HttpDoor> | undefined;
+    const run = new Run<HttpDoor>(engine, { ...door, event, outer }, context, request);
+    const refuse = async (code: RefusalCode): Promise<{ answer: unknown }> => ({
+      answer: await respond(run, request, { kind: 'refused', code }),
+    });
+    const { key } = request;
+    if (key === undefined) return refuse('idempotency_key_required');
+    if (!isValidKey(key, settings.maxKeyLength)) return refuse('idempotency_key_invalid');
+    const org = typeof settings.org === 'string' ? settings.org : await settings.org(event, context);
+    const place = locate(org, key, request);
+    if (!place) return refuse('idempotency_org_missing');
+    request.org = place.org;
+    if (standsAside(run, place.pk)) return { context, close: async () => undefined };
+
+    const answer = await run.open(
+      place.pk,
+      await fingerprintsOf(settings.fingerprint, request, event, context),
+    );
+    if (answer) return { answer: await respond(run, request, answer) };
+    return { context: contextFor(run), run, close: (result) => close(run, request, result) };
   };
 }
 
-function isSameJson(a: string | undefined, b: string | undefined): boolean {
-  return a === b || (a !== undefined && b !== undefined && isDeepStrictEqual(JSON.parse(a), JSON.parse(b)));
+/** Lambda makes a context for each request, but tests often share one. A request must not commit under another's key. */
+function contextFor(run: Run): object {
+  return bind(run.context, run) ? run.context : standIn(run.context, run);
+}
+
+function differs(a: string | undefined, b: string | undefined): boolean {
+  return a !== b && (a === undefined || b === undefined || !isDeepStrictEqual(JSON.parse(a), JSON.parse(b)));
 }

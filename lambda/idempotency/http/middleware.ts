@@ -1,11 +1,12 @@
 // The gate as Middy hooks, and all that is particular to a Middy chain.
 import type { LambdaContext } from '../handler/context.ts';
 import { isEarlyTimeout } from '../handler/early-timeout.ts';
+import { callChain } from '../handler/enclosing.ts';
 import type { Unspecified } from '../handler/options.ts';
+import type { Run } from '../handler/run.ts';
 import { log } from '../protocol/log.ts';
 import { holdBack } from './completion.ts';
-import { createGate, type Pass } from './gate.ts';
-import { type Holder, holders } from './nesting.ts';
+import { type Admitted, createGate } from './gate.ts';
 import type { IdempotencyOptions } from './options.ts';
 
 /** Middy's request object, as far as Middy 3 to 7 agree on it. */
@@ -24,10 +25,9 @@ export interface IdempotencyMiddleware<TEvent = unknown> {
 }
 
 /** A request that has been let through to its handler. */
-interface Open {
-  pass: Pass;
+interface Open extends Admitted {
   timedOut: boolean;
-  /** The first completion's `pass.close`. */
+  /** The first completion's call of `close`. */
   closing?: Promise<unknown>;
 }
 
@@ -38,7 +38,7 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
   const admit = createGate(options);
   // Before Node 24, call chains are told apart only from the first use on. If that use were `enterWith`, it
   // would mark the caller's chain as well, and a duplicate from there would stand aside and run.
-  holders.run({} as Holder, () => {});
+  callChain.run({} as Run, () => {});
   // Not kept in request.internal, which Middy 5 and 6 can share between requests.
   const open = new WeakMap<MiddyRequest, Open>();
 
@@ -48,24 +48,24 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
     if (!state) return;
     open.delete(request);
     const { error, response } = request;
-    state.closing ??= state.pass.close(threw ? { error, timedOut: state.timedOut } : { response });
+    state.closing ??= state.close(threw ? { error, timedOut: state.timedOut } : { value: response });
     const answer = await state.closing;
     if (answer !== undefined) request.response = answer;
   }
 
   return {
     before: async function idempotencyBefore(request) {
-      const pass = await admit(request.event, request.context);
-      if ('answer' in pass) {
+      const admitted = await admit(request.event, request.context);
+      if ('answer' in admitted) {
         await cleanUpAfterPowertools(request);
         // Returning a value is the one early exit that every Middy has.
-        return pass.answer;
+        return admitted.answer;
       }
-      const state: Open = { pass, timedOut: false };
+      const state: Open = { ...admitted, timedOut: false };
       open.set(request, state);
-      request.context = pass.context;
-      if (pass.holder) {
-        carryToHandler(request, pass.holder);
+      request.context = admitted.context;
+      if (admitted.run) {
+        carryToHandler(request, admitted.run);
         settleBeforeAnswering(state);
         // A later middleware's `onError` runs before ours, and may replace the error.
         watch(request, 'error', { written: (error) => (state.timedOut ||= isEarlyTimeout(error)) });
@@ -83,11 +83,11 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
 
 /** `context.succeed` and its kin answer the caller past the whole chain, so they settle the key themselves. */
 function settleBeforeAnswering(state: Open): void {
-  const { context, close } = state.pass;
+  const { context, close } = state;
   const succeed = Reflect.get(context, 'succeed');
-  holdBack(context, async (completion, passOn) => {
+  holdBack(context, async (result, passOn) => {
     const isFirst = !state.closing;
-    state.closing ??= close({ ...completion, timedOut: false });
+    state.closing ??= close(result);
     const answer = await state.closing;
     if (isFirst && answer !== undefined) succeed?.call(context, answer);
     else passOn();
@@ -95,8 +95,8 @@ function settleBeforeAnswering(state: Open): void {
 }
 
 /** A hook cannot wrap the call of the handler, but Middy reads `request.context` as it makes that call. */
-function carryToHandler(request: MiddyRequest, holder: Holder): void {
-  watch(request, 'context', { read: () => holder.scope.ended || holders.enterWith(holder) });
+function carryToHandler(request: MiddyRequest, run: Run): void {
+  watch(request, 'context', { read: () => run.isOpen && callChain.enterWith(run) });
 }
 
 /** It adds to any earlier watch, because a chain may hold this middleware more than once. */

@@ -1,5 +1,4 @@
 // The options of `wrap` and `idempotency`.
-import type { EngineSettings } from '../handler/engine.ts';
 import {
   checked,
   FLAG,
@@ -13,6 +12,7 @@ import {
   SHARED_DEFAULTS,
   SHARED_RULES,
   type SharedOptions,
+  type SharedSettings,
   type Unspecified,
 } from '../handler/options.ts';
 import { orgFromAuthorizer } from './identity.ts';
@@ -64,9 +64,9 @@ export interface IdempotencyOptions<TEvent = Unspecified, TResult = Unspecified>
 
 type Filled<Name extends keyof IdempotencyOptions> = { [N in Name]: NonNullable<IdempotencyOptions[N]> };
 
-export type Settings = EngineSettings &
+export type Settings = SharedSettings &
   Pick<IdempotencyOptions, 'key' | 'storeAs'> &
-  Filled<Exclude<keyof IdempotencyOptions, keyof EngineSettings | 'key' | 'storeAs'>>;
+  Filled<Exclude<keyof IdempotencyOptions, keyof SharedSettings | 'key' | 'storeAs'>>;
 
 const DEFAULTS: Settings = {
   ...SHARED_DEFAULTS,

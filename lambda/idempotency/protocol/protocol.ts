@@ -33,36 +33,19 @@ import {
 import { mayYetWork } from '../store/faults.ts';
 import { countdown, sleep } from '../store/retry.ts';
 import { type PutResult, put, read, release } from '../store/store.ts';
-import type { Answer, Attempt, Concurrency, Ending, HandlerResult, Mode, Run, ToJson } from './attempt.ts';
+import type { Attempt, Doubt, Ending, Hold, ToJson } from './attempt.ts';
 import { callMs, LAST_MOMENT_MS, leaseMs, recordMs, waitMs } from './budgets.ts';
 import { log } from './log.ts';
 import { prepareRecord, replay, replayRecord } from './record.ts';
 
-const OPENINGS = { wait: 'claim', reject: 'claim', race: 'read', optimistic: 'nothing' } as const;
-
-export function modeOf(
-  door: 'wrap' | 'once' | 'step',
-  { concurrency, waitMs, atMostOnce }: { concurrency: Concurrency; waitMs: number; atMostOnce: boolean },
-): Mode {
-  const opensWith = OPENINGS[concurrency];
-  return {
-    opensWith,
-    waitMs: concurrency === 'reject' ? 0 : waitMs,
-    atMostOnce,
-    givesWay: door !== 'wrap' || opensWith === 'nothing',
-    // Later steps build on a step's value. For `wrap` and `once`, withholding it would only cause the retry.
-    needsRecord: (door === 'step' && !atMostOnce) || opensWith === 'nothing',
-  };
-}
-
 /** Even with no time to wait, a key is tried this often: to claim it, to take it over, and to start again. */
 const LEAST_ROUNDS = 3;
 
-const IN_PROGRESS: Answer = { kind: 'refused', code: 'idempotency_request_in_progress' };
-const REUSED: Answer = { kind: 'refused', code: 'idempotency_key_reused' };
+const IN_PROGRESS: Ending = { kind: 'refused', code: 'idempotency_request_in_progress' };
+const REUSED: Ending = { kind: 'refused', code: 'idempotency_key_reused' };
 
 /** Decides whether this attempt runs the handler. Whatever goes wrong here, it does not. */
-export async function begin(attempt: Attempt): Promise<Run | Answer> {
+export async function begin(attempt: Attempt): Promise<Hold | Ending> {
   const cached = attempt.cache.get(attempt.pk);
   if (cached) return isSameRequest(cached, attempt) ? replay(cached.json) : REUSED;
 
@@ -74,7 +57,7 @@ export async function begin(attempt: Attempt): Promise<Run | Answer> {
       const found = await take(attempt, newClaim(attempt, ownerToken, seen), seen);
       const next = await follow(attempt, found, waitLeftMs, ownerToken);
       if (next.kind !== 'open') return next;
-      if (isClaimOf(ownerToken, next.entry)) return startRun(attempt, next.entry as Claim, seen);
+      if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen);
       seen = next.entry;
     }
     return IN_PROGRESS;
@@ -113,11 +96,12 @@ function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined)
   return { state: 'running', pk, fingerprint, canonical, expiresAt, ownerToken, leaseEndsAtMs, atMostOnce };
 }
 
-function startRun(attempt: Attempt, claim: Claim, replaced: Entry | undefined): Run {
+function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined): Hold {
   checkLease(claim.leaseEndsAtMs);
   const tookOver = isAbandoned(replaced);
-  if (tookOver) log('warn', 'Took over an abandoned claim; its operation may have taken effect', attempt);
-  return { kind: 'run', attempt, claim, tookOver };
+  if (tookOver)
+    log('warn', 'Took over an abandoned claim; its operation may have taken effect', attempt.fields);
+  return { kind: 'held', attempt, claim, tookOver };
 }
 
 /** A process that has stalled may already have a successor. */
@@ -133,7 +117,7 @@ async function follow(
   found: Entry | undefined,
   waitLeftMs: () => number,
   ownerToken?: string,
-): Promise<Answer | { kind: 'open'; entry: Entry | undefined }> {
+): Promise<Ending | { kind: 'open'; entry: Entry | undefined }> {
   const leftAtFirstMs = waitLeftMs();
   let entry = found;
   while (entry && !isClaimOf(ownerToken, entry) && !isOpen(attempt, entry)) {
@@ -159,62 +143,46 @@ async function follow(
   return { kind: 'open', entry };
 }
 
-/** Settles the key once the handler has ended. An `Answer` overrules the handler's own result. */
-export async function finish(run: Run, result: HandlerResult): Promise<Ending> {
-  const { attempt, commit } = run;
-  if (commit?.kind === 'written') return { kind: 'ran' };
-  // The transaction may yet land, so the claim stays: it is what that transaction's guard requires.
-  if (commit?.kind === 'unknown') return unavailable(attempt, commit.error);
-  if (commit?.kind === 'lost') return answerAsDuplicate(attempt, commit.found);
-  if (result.store) return record(run, result.toJson);
-  if (attempt.mode.opensWith !== 'nothing') return leave(run, result);
-  // This attempt has not looked at the key yet, and its handler may have failed because it is a repeat.
-  return answerAsDuplicate(attempt, undefined, { kind: 'freed' });
-}
-
-async function record(run: Run, toJson: ToJson): Promise<Ending> {
-  const { attempt } = run;
+export async function record(hold: Hold, toJson: ToJson): Promise<Ending> {
+  const { attempt } = hold;
   const { mode } = attempt;
   const leftMs = countdown(recordMs(attempt));
-  const { entry, cached } = await prepareRecord(run, toJson, leftMs);
+  const { entry, cached } = await prepareRecord(hold, toJson, leftMs);
   try {
-    const { written, found } = await put(attempt.table, entry, whileHeld(run), leftMs(), mayYetWork);
+    const { written, found } = await put(attempt.table, entry, whileHeld(hold), leftMs(), mayYetWork);
     if (written || isSameRecord(entry, found)) attempt.cache.set(attempt.pk, cached);
-    else if (mode.givesWay || (run.strayCommit && found?.state === 'finished'))
+    else if (mode.givesWay || (hold.strayCommit && found?.state === 'finished'))
       return answerAsDuplicate(attempt, found);
     else if (mode.opensWith === 'claim') throw new Error("The claim is no longer this request's");
     return { kind: 'ran' };
   } catch (error) {
     if (mode.needsRecord) return unavailable(attempt, error);
     const then = mode.atMostOnce ? 'gets a 410' : 'may run the operation again';
-    log('error', `The record was not written; a retry after the lease ${then}`, attempt, error);
+    log('error', `The record was not written; a retry after the lease ${then}`, attempt.fields, error);
     return { kind: 'unrecorded' };
   }
 }
 
 /** Leaves the key with no record: free for a retry if that is safe. */
-async function leave(run: Run, { unsure, mayBeRunning }: HandlerResult & { store: false }): Promise<Ending> {
-  const { attempt, claim } = run;
+export async function leave(hold: Hold, doubt: Doubt): Promise<Ending> {
+  const { attempt, claim } = hold;
   const { table, pk, mode } = attempt;
-  // A sealed claim shows no lease, so an operator could forget it and start a second run beside this one.
-  const seals = mode.atMostOnce && unsure && !mayBeRunning;
+  // This attempt has not looked at the key yet, and its handler may have failed because it is a repeat.
+  if (mode.opensWith === 'nothing') return answerAsDuplicate(attempt, undefined, { kind: 'freed' });
+  const seals = mode.atMostOnce && doubt === 'unsure';
   try {
     if (seals) await seal(attempt, claim);
     else if (mode.opensWith === 'claim') {
-      // Freeing the key would let a retry run beside it.
-      if (mayBeRunning) throw new Error('The handler may still be running');
+      // Only a claim in its lease keeps both a retry and `forget` from starting a second run beside it.
+      if (doubt === 'still running') throw new Error('The handler may still be running');
       await release(table, pk, claim.atMostOnce ? whileOwnedBy(claim) : whileStill(claim), callMs(attempt));
     }
-    const found = run.strayCommit && (await read(table, pk, callMs(attempt)));
+    const found = hold.strayCommit && (await read(table, pk, callMs(attempt)));
     if (found?.state === 'finished') return answerAsDuplicate(attempt, found);
     return { kind: seals ? 'unrecorded' : 'freed' };
   } catch (error) {
-    log(
-      'warn',
-      `The key was not ${seals ? 'sealed' : 'freed'}; retries wait for the lease to end`,
-      attempt,
-      error,
-    );
+    const message = `The key was not ${seals ? 'sealed' : 'freed'}; retries wait for the lease to end`;
+    log('warn', message, attempt.fields, error);
     return { kind: 'unrecorded' };
   }
 }
@@ -226,7 +194,7 @@ function seal(attempt: Attempt, claim: Claim): Promise<PutResult> {
 }
 
 /** If the key is or comes open, the caller's retry takes it: this attempt's handler has had its turn. */
-async function answerAsDuplicate(
+export async function answerAsDuplicate(
   attempt: Attempt,
   known: Entry | undefined,
   ifOpen: Ending = IN_PROGRESS,
@@ -242,13 +210,13 @@ async function answerAsDuplicate(
   }
 }
 
-function outcomeUnknown(attempt: Attempt): Answer {
-  log('error', 'Answered 410: an earlier attempt may have taken effect, so none may follow', attempt);
+function outcomeUnknown(attempt: Attempt): Ending {
+  log('error', 'Answered 410: an earlier attempt may have taken effect, so none may follow', attempt.fields);
   return { kind: 'refused', code: 'idempotency_outcome_unknown' };
 }
 
-function unavailable(attempt: Attempt, cause: unknown): Answer {
-  log('error', 'Answered 503: the state of the key is not known', attempt, cause);
+export function unavailable(attempt: Attempt, cause: unknown): Ending {
+  log('error', 'Answered 503: the state of the key is not known', attempt.fields, cause);
   return { kind: 'refused', code: 'idempotency_store_unavailable' };
 }
 
@@ -268,7 +236,7 @@ function whileStill(seen: Entry | undefined): Guard {
   return { requires: 'unsealed', ownerToken: seen.ownerToken };
 }
 
-export const whileHeld = ({ attempt, claim }: Run): Guard =>
+export const whileHeld = ({ attempt, claim }: Hold): Guard =>
   attempt.mode.opensWith === 'claim'
     ? whileOwnedBy(claim)
     : { requires: 'free', request: attempt, nowMs: Date.now() };

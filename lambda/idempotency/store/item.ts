@@ -51,24 +51,15 @@ export function entryOf(item: Item): Entry {
   // A damaged fingerprint must not pass for another request's: the caller takes that 409 as final.
   const whole = fingerprint?.length === 43 && (!item.canonical || canonical?.length === 43);
   if (known && pk && whole && Number.isFinite(expiresAt)) {
+    const common = { pk, fingerprint, canonical, expiresAt };
     const recordId = item.recordId?.S;
     const response = responseOf(item);
-    if (recordId && response)
-      return { state: 'finished', pk, fingerprint, canonical, expiresAt, recordId, response };
+    if (recordId && response) return { state: 'finished', ...common, recordId, response };
     const ownerToken = item.ownerToken?.S;
     const atMostOnce = item.unknownAtMs !== undefined;
     const leaseEndsAtMs = Number((item.unknownAtMs ?? item.leaseEndsAtMs)?.N);
     if (ownerToken && Number.isFinite(leaseEndsAtMs))
-      return {
-        state: 'running',
-        pk,
-        fingerprint,
-        canonical,
-        expiresAt,
-        ownerToken,
-        leaseEndsAtMs,
-        atMostOnce,
-      };
+      return { state: 'running', ...common, ownerToken, leaseEndsAtMs, atMostOnce };
   }
   return { state: 'unreadable', expiresAt: Number.isFinite(expiresAt) ? expiresAt : Infinity };
 }

@@ -3,36 +3,46 @@ import { type Entry, type FinishedRecord, isClaimOf, isSameRecord } from '../sto
 import { countdown } from '../store/retry.ts';
 import { read } from '../store/store.ts';
 import { type CommitWrite, type TransactionResult, transactWithRecord } from '../store/transaction.ts';
-import type { Run, ToJson } from './attempt.ts';
+import type { Hold, ToJson } from './attempt.ts';
 import { recordMs } from './budgets.ts';
 import { isOpen, whileHeld } from './protocol.ts';
 import { prepareRecord } from './record.ts';
 
 /** Writes the record in one transaction with the handler's items. It rejects unless that is known to be done. */
-export async function commitRun(run: Run, writes: readonly CommitWrite[], toJson: ToJson): Promise<void> {
-  const { attempt } = run;
-  if (!run.commit) {
+export async function recordWithWrites(
+  hold: Hold,
+  writes: readonly CommitWrite[],
+  toJson: ToJson,
+): Promise<void> {
+  const { attempt } = hold;
+  if (!hold.commit) {
     const leftMs = countdown(recordMs(attempt));
-    const { entry, cached } = await prepareRecord(run, toJson, leftMs);
+    const { entry, cached } = await prepareRecord(hold, toJson, leftMs);
     // A third of the time is kept for finding out what happened.
-    const result = await transactWithRecord(attempt.table, writes, entry, whileHeld(run), (leftMs() * 2) / 3);
-    run.commit = result.kind === 'written' ? result : await findOut(run, entry, result, leftMs());
-    if (run.commit.kind === 'written') attempt.cache.set(attempt.pk, cached);
+    const result = await transactWithRecord(
+      attempt.table,
+      writes,
+      entry,
+      whileHeld(hold),
+      (leftMs() * 2) / 3,
+    );
+    hold.commit = result.kind === 'written' ? result : await findOut(hold, entry, result, leftMs());
+    if (hold.commit.kind === 'written') attempt.cache.set(attempt.pk, cached);
   }
-  if (run.commit.kind === 'written') return;
-  const why = run.commit.kind === 'lost' ? 'another request has this key' : 'DynamoDB gave no verdict';
+  if (hold.commit.kind === 'written') return;
+  const why = hold.commit.kind === 'lost' ? 'another request has this key' : 'DynamoDB gave no verdict';
   throw new Error(`commit did not go through: ${why}. The middleware answers the caller.`, {
-    cause: run.commit.error,
+    cause: hold.commit.error,
   });
 }
 
 async function findOut(
-  run: Run,
+  hold: Hold,
   entry: FinishedRecord,
   result: Exclude<TransactionResult, { kind: 'written' }>,
   withinMs: number,
-): Promise<NonNullable<Run['commit']>> {
-  const { attempt, claim } = run;
+): Promise<NonNullable<Hold['commit']>> {
+  const { attempt, claim } = hold;
   if (result.kind === 'rejected' && !result.inDoubt) throw result.error;
   let found: Entry | undefined;
   try {
@@ -44,6 +54,6 @@ async function findOut(
   const isAnothers = !isOpen(attempt, found) && !isClaimOf(claim.ownerToken, found);
   if (isAnothers || result.kind === 'guard_failed') return { kind: 'lost', error: result.error, found };
   if (result.kind === 'unknown') return result;
-  run.strayCommit = true;
+  hold.strayCommit = true;
   throw result.error;
 }
