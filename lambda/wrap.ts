@@ -26,20 +26,29 @@ const NO_STREAMS = 'wrap cannot take a streaming handler: its response cannot be
 
 /**
  * Makes a Lambda HTTP handler safe to retry: a POST or PATCH with an `Idempotency-Key` header runs once,
- * and every repeat gets the same response.
+ * and every repeat within 24 hours gets the same response. If the handler throws, answers with a 5xx or crashes,
+ * the retry runs it again; `commit`, `downstreamKey`, `step` and `atMostOnce` make that safe too.
+ *
+ * @example
+ * export const handler = wrap(async () => ({ statusCode: 201, body: crypto.randomUUID() }), { org: 'my-shop' });
  */
-export function wrap<TEvent = Unspecified, TResult = unknown, TContext = LambdaContext>(
-  // biome-ignore lint/suspicious/noConfusingVoidType: the Handler types of @types/aws-lambda return it.
-  handler: (event: TEvent, context: TContext, ...rest: Unspecified[]) => Promise<TResult> | TResult | void,
+export function wrap<TEvent = Unspecified, TResult = unknown, TContext = LambdaContext, TThis = unknown>(
+  handler: (
+    this: TThis,
+    event: TEvent,
+    context: TContext,
+    ...rest: Unspecified[]
+    // biome-ignore lint/suspicious/noConfusingVoidType: the Handler types of @types/aws-lambda return it.
+  ) => Promise<TResult> | TResult | void,
   options?: IdempotencyOptions<TEvent, Given<TResult>>,
-): (event: TEvent, context?: TContext, ...rest: unknown[]) => Promise<TResult> {
+): (this: TThis, event: TEvent, context?: TContext, ...rest: unknown[]) => Promise<TResult> {
   if (typeof handler !== 'function')
     throw new TypeError('wrap takes the handler first: wrap(handler, options).');
   if (Symbol.for('aws.lambda.runtime.handler.streaming') in handler) throw mistake(NO_STREAMS);
   const admit = createGate(options);
 
   // It declares two parameters, because Node 24's runtime rejects a handler with three.
-  return async (event, context, ...rest) => {
+  return async function (event, context, ...rest) {
     // Inside streamifyResponse, the response stream comes in the place of the context.
     const { write, end } = Object(context);
     if (typeof write === 'function' && typeof end === 'function') throw mistake(NO_STREAMS);
@@ -47,7 +56,7 @@ export function wrap<TEvent = Unspecified, TResult = unknown, TContext = LambdaC
     if ('answer' in admitted) return admitted.answer as TResult;
 
     let settled = false;
-    const call = () => firstResult(handler, [event, admitted.context, ...rest], () => settled);
+    const call = () => firstResult(handler, this, [event, admitted.context, ...rest], () => settled);
     const own = await (admitted.run ? callChain.run(admitted.run, call) : call());
     const answer = await admitted.close(own);
     settled = true;

@@ -3,8 +3,8 @@ import { DeleteItemCommand, type DeleteItemCommandInput } from '@aws-sdk/client-
 import { isWorthRetrying, mayHaveApplied, type SdkError } from '../../lambda/idempotency/store/faults.ts';
 import type { Item } from '../../lambda/idempotency/store/item.ts';
 import { piecePkOf } from '../../lambda/idempotency/store/keys.ts';
-import { persist } from '../../lambda/idempotency/store/retry.ts';
-import { getItem, type Table } from '../../lambda/idempotency/store/store.ts';
+import { keyOf, toSchema } from '../../lambda/idempotency/store/schema.ts';
+import { getItem, send, type Table } from '../../lambda/idempotency/store/store.ts';
 import { CALL_MS, failureOf } from './table.ts';
 
 /** Every claim has the one and every record the other, so no later write can pass for an item that had neither. */
@@ -31,7 +31,7 @@ export async function deleteIfUnchanged(table: Table, pk: string, shown: Item): 
     throw await failureOf(table, action, error, sequel);
   };
   try {
-    await deleteItem(table, pk, conditionOf(shown), shouldRetry);
+    await deleteItem(table, pk, conditionOf(toSchema(table.schema, shown)), shouldRetry);
     return 'deleted';
   } catch (error) {
     if ((error as SdkError).name !== 'ConditionalCheckFailedException') return fail('DeleteItem', error);
@@ -83,6 +83,10 @@ async function deleteItem(
   condition?: Partial<DeleteItemCommandInput>,
   shouldRetry?: (error: SdkError) => boolean,
 ): Promise<void> {
-  const command = new DeleteItemCommand({ ...condition, TableName: table.name, Key: { pk: { S: pk } } });
-  await persist(CALL_MS, (abortSignal) => table.client.send(command, { abortSignal }), shouldRetry);
+  const command = new DeleteItemCommand({
+    ...condition,
+    TableName: table.name,
+    Key: keyOf(table.schema, pk),
+  });
+  await send(table, command, CALL_MS, shouldRetry);
 }

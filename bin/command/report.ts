@@ -23,6 +23,7 @@ export type Report = Target['names'] &
 const MEANINGS: Record<State, string> = {
   free: 'the next request runs',
   running: 'an attempt holds the key until its lease ends',
+  paused: 'an attempt failed after some of its steps, and a retry of the same request goes on from there',
   abandoned: 'an attempt did not finish, and a retry runs it again',
   unknown: 'an atMostOnce attempt may have taken effect, and retries are refused',
   finished: 'it ran, and does not run again',

@@ -8,6 +8,7 @@ import {
   age,
   captureLogs,
   created,
+  deleteItem,
   FORMS,
   GONE,
   getItem,
@@ -28,7 +29,7 @@ const failed = () => ({ statusCode: 500 });
 const fail = () => Promise.reject(new Error('the step failed'));
 const never = () => new Promise(() => {});
 
-/** One attempt that runs `work` and then fails, so that the key is free for the next. Gives what `work` gave or threw. */
+/** One attempt that runs `work` and then fails, so that the next can follow. Gives what `work` gave or threw. */
 async function attempt(op, work, options, request) {
   let result;
   await op.instance(async (_run, own) => {
@@ -60,10 +61,10 @@ describe.each(FORMS)('through %s', (_, protect) => {
       };
       const send = () => op.instance(checkout, { client: proxy.client })();
       await expect(send()).rejects.toThrow('the step failed');
-      expect(proxy.steps().join(' ')).toBe('claim claim record claim release release');
+      expect(proxy.steps().join(' ')).toBe('claim claim record claim release pause');
       proxy.calls.length = 0;
       expect((await send()).body).toBe('1 2');
-      expect(proxy.steps().join(' ')).toBe('claim claim claim record record');
+      expect(proxy.steps().join(' ')).toBe('claim takeover claim claim record record');
       expect([ran, op.kinds()]).toEqual([
         ['charge', 'email', 'email'],
         ['freed', 'ran'],
@@ -103,8 +104,7 @@ describe('the value', () => {
   });
 
   test.each([
-    ['a BigInt', 1n],
-    ['a Buffer', Buffer.from('a')],
+    ['a Response', new Response('a')],
     ['a function', fail],
     ['too large', { text: 'é'.repeat(3_200_000) }],
   ])("that is %s reaches the first run as it is, and a retry's step throws", async (_, value) => {
@@ -157,12 +157,18 @@ describe('a refusal', () => {
     expect(error).toBeInstanceOf(IdempotencyError);
     return then(own);
   };
+  /** A key that an operator has forgotten, leaving its step. */
+  async function forgottenWithStep() {
+    const op = operation();
+    await attempt(op, (own) => step(own, 'a', () => 1));
+    await deleteItem(op.pk);
+    return op;
+  }
   const unknownStep = (op) => attempt(op, (own) => step(own, 'a', fail, atMostOnce));
 
   test("with a 409, 429 or 503 is the caller's answer whatever the handler says, and is not stored", () =>
     withProxy(async (proxy) => {
-      const reused = operation();
-      await attempt(reused, (own) => step(own, 'a', () => 1));
+      const reused = await forgottenWithStep();
       expect(refusalOf(await reused.instance(catching(() => created(0)))({ body: 'other' }))).toEqual(REUSED);
 
       const running = operation();
@@ -180,9 +186,9 @@ describe('a refusal', () => {
       proxy.fail('claim', (call) => call.deliver());
       proxy.fail('claim', () => errorReply(400, 'AccessDeniedException'));
       expect(refusalOf(await down.instance(catching(fail), { client: proxy.client })())).toEqual(UNAVAILABLE);
-      expect([await reused.item(), await running.item(), await down.item()]).toEqual([
+      expect([await reused.state(), await running.state(), await down.state()]).toEqual([
         undefined,
-        undefined,
+        'paused',
         undefined,
       ]);
     }));
@@ -212,8 +218,7 @@ describe('a refusal', () => {
   });
 
   test("leaves the key unsure under the request's atMostOnce", async () => {
-    const op = operation();
-    await attempt(op, (own) => step(own, 'a', () => 1));
+    const op = await forgottenWithStep();
     const send = () =>
       op.instance(
         catching(() => ({ statusCode: 401 })),
@@ -296,10 +301,14 @@ test('steps run in parallel and nest, and each place has its own record and down
   expect([new Set(keys).size, await attempt(op, work), running]).toEqual([4, keys, 3]);
 });
 
-test("a step shares its claim's lease and expiry, and its pk and downstreamKey are the same in every release", async () => {
+test("a step shares its claim's lease and end, and its pk and downstreamKey are the same in every release", async () => {
   const { handler } = operation().instance((_run, own) =>
     step(own, 'a', async (ctx) => {
-      const times = ({ expiresAt, leaseEndsAtMs, fingerprint }) => [expiresAt, leaseEndsAtMs, fingerprint];
+      const times = ({ expiresAt, graceSeconds, leaseEndsAtMs, fingerprint }) => [
+        expiresAt.N - (graceSeconds?.N ?? 0),
+        leaseEndsAtMs,
+        fingerprint,
+      ];
       expect(times(await getItem('step:T0yyatDYesOutWPd4zT6jOco-0dD-89v7LVV5bhGex4'))).toEqual(
         times(await getItem('acme#pinned-step')),
       );

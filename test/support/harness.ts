@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { DynamoDBClient, GetItemCommand, PutItemCommand } from '@aws-sdk/client-dynamodb';
+import { DeleteItemCommand, DynamoDBClient, GetItemCommand, PutItemCommand } from '@aws-sdk/client-dynamodb';
 import middy from '@middy/core';
 import { idempotency, wrap } from '../../lambda/wrap.ts';
 import { context, event } from './events.ts';
@@ -74,7 +74,8 @@ export function operation(protect = wrap) {
       };
     },
     item: () => getItem(op.pk),
-    state: () => op.item().then((item) => item && (item.ownerToken ? 'running' : 'finished')),
+    state: () =>
+      op.item().then((item) => item && (item.paused ? 'paused' : item.ownerToken ? 'running' : 'finished')),
     age: (ms) => age(op.pk, ms),
     endLease: () => op.age(40_000),
   };
@@ -97,6 +98,10 @@ export async function getItem(pk) {
 
 export async function putItem(Item) {
   await client.send(new PutItemCommand({ TableName: TABLE, Item }));
+}
+
+export async function deleteItem(pk) {
+  await client.send(new DeleteItemCommand({ TableName: TABLE, Key: { pk: { S: pk } } }));
 }
 
 export async function until(condition) {

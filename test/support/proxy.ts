@@ -9,6 +9,7 @@ function stepOf(action, input) {
   if (action === 'GetItem') return isPiece ? 'piece read' : 'poll';
   if (action === 'PutItem') {
     if (!input.Item.ownerToken) return isPiece ? 'piece' : 'record';
+    if (input.Item.paused) return 'pause';
     if (input.Item.unknownAtMs?.N === '0') return 'seal';
     return input.ExpressionAttributeValues ? 'takeover' : 'claim';
   }

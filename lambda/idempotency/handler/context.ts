@@ -1,6 +1,12 @@
 // What is read from Lambda's context.
 
-/** The part of Lambda's context that is read. Without it, the lease is 60 seconds. */
+/**
+ * The part of Lambda's context that is read. Without it, a crash is assumed after 60 seconds.
+ *
+ * @example
+ * const createRefund = async (event: { body: string }, context: LambdaContext) =>
+ *   ({ statusCode: 201, body: downstreamKey(context, 'refund') });
+ */
 export interface LambdaContext {
   awsRequestId?: string;
   getRemainingTimeInMillis?(): number;
@@ -10,4 +16,9 @@ export interface LambdaContext {
 export function remainingMsOf(context: LambdaContext): number {
   const remainingMs = context.getRemainingTimeInMillis?.();
   return Number.isFinite(remainingMs) ? Math.max(0, Math.ceil(remainingMs as number)) : Infinity;
+}
+
+/** A durable function enters its handler again after every wait, and would then meet its own claim. */
+export function isDurable(context: object): boolean {
+  return Symbol.for('@aws/durable-execution-sdk-js/durable-context') in context;
 }

@@ -1,6 +1,6 @@
 // Which run is this code inside? Each run's function gets a context object that stands for that run alone.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { Run } from './run.ts';
+import { type Run, seamOf } from './run.ts';
 
 /**
  * A process may load both the ES module and the CommonJS build, and they must find each other's runs. Another
@@ -16,10 +16,12 @@ export const callChain: AsyncLocalStorage<Run> = realm[SHARED][1];
 
 export function runOf(context: object, caller: string): Run {
   const run = runs.get(context);
-  if (run) return run;
+  const found = (!run?.isOpen && seamOf(context)?.runFor?.(context)) || run;
+  if (found) return found;
   throw new TypeError(
     `${caller} got a context that the middleware has not seen. Wrap the handler with wrap(), idempotency() or ` +
-      'once(), and pass on the context object that it receives, not a copy.',
+      'once(), and pass on the context object that it receives, not a copy. In a unit test, pass testContext() ' +
+      'from middy-idempotency-key/testing.',
   );
 }
 

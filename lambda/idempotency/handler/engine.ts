@@ -2,6 +2,7 @@
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { type Cache, createCache } from '../protocol/cache.ts';
 import { type Mode, modeOf } from '../protocol/mode.ts';
+import { parseSchema, type TableSchema } from '../store/schema.ts';
 import type { SharedSettings } from './options.ts';
 
 export interface Engine {
@@ -10,11 +11,18 @@ export interface Engine {
   cache: Cache;
   client(): DynamoDBClient;
   tableName(): string;
+  schema(): TableSchema | undefined;
+  /** True the first time that it is asked about a subject. */
+  isFirstWarning(subject: string): boolean;
 }
+
+/** Labels may hold ids, so there is no end to the steps that could be warned about. */
+const MOST_WARNINGS = 1000;
 
 export function createEngine(door: 'wrap' | 'once', settings: SharedSettings): Engine {
   let client = settings.client as DynamoDBClient | undefined;
-  let { tableName } = settings;
+  let { tableName, tableSchema } = settings;
+  const warned = new Set<string>();
   return {
     settings,
     mode: modeOf(door, settings),
@@ -22,6 +30,18 @@ export function createEngine(door: 'wrap' | 'once', settings: SharedSettings): E
     // One attempt a call: retry.ts repeats calls itself, and the SDK's pauses would ignore the deadline.
     client: () => (client ??= new DynamoDBClient({ maxAttempts: 1 })),
     tableName: () => (tableName ??= tableNameFromEnvironment()),
+    schema() {
+      // The variable describes the table that the environment names, and no other.
+      if (!settings.tableName)
+        tableSchema ??= parseSchema(process.env.IDEMPOTENCY_TABLE_SCHEMA, 'IDEMPOTENCY_TABLE_SCHEMA');
+      return tableSchema;
+    },
+    isFirstWarning(subject) {
+      if (warned.has(subject)) return false;
+      if (warned.size === MOST_WARNINGS) warned.clear();
+      warned.add(subject);
+      return true;
+    },
   };
 }
 

@@ -4,6 +4,8 @@ import type { Fingerprints } from '../store/entry.ts';
 import { digestOf, oncePkOf } from '../store/keys.ts';
 import type { LambdaContext } from './context.ts';
 import { createEngine } from './engine.ts';
+import { type RetryOptions, SHOULD_RETRY } from './failure.ts';
+import type { IfChanged, Kept } from './kept.ts';
 import {
   checked,
   isFunction,
@@ -18,9 +20,17 @@ import {
   type Unspecified,
 } from './options.ts';
 import { Run } from './run.ts';
-import { callOnce, VALUE_DOOR } from './value.ts';
+import { callOnce, valueDoor } from './value.ts';
 
-export interface OnceOptions<TInput = Unspecified, TContext = Unspecified> extends SharedOptions {
+/**
+ * The options of `once`.
+ *
+ * @example
+ * const options: OnceOptions<{ orderId: string }> = { name: 'ship', key: (order) => order.orderId };
+ */
+export interface OnceOptions<TInput = Unspecified, TContext = Unspecified>
+  extends SharedOptions,
+    RetryOptions {
   /** Scopes the keys, so that two consumers of one event both run. Changing it forgets every key. */
   name: string;
   /** Gives a non-empty string or a safe integer. There is no org: with several tenants, put the tenant in it. */
@@ -38,18 +48,65 @@ const RULES: Record<keyof OnceOptions, Rule> = {
   key: ['a function of the input', isFunction],
   fingerprint: ['a function of the input', isFunction],
   concurrency: oneOf('wait', 'reject'),
+  shouldRetry: SHOULD_RETRY,
   ...SHARED_RULES,
 };
 
 /**
- * Makes a function of anything safe to retry: a queue's record, an event, a scheduled job. It runs once for
- * each key, and every repeat gets its result, which is kept as JSON. Pass Lambda's context as the second
+ * Makes a function of anything safe to retry: a queue's message, an event, a scheduled job. It runs once for
+ * each key, and every repeat gets its result, which is kept as a step's is. Pass Lambda's context as the second
  * argument: without one, a crash is assumed after 60 seconds. Refusals are thrown as `IdempotencyError`.
+ *
+ * @example
+ * export const handler = once(
+ *   (order: { id: string }, context) => shipOrder(order.id, downstreamKey(context, 'ship')),
+ *   { name: 'ship', key: (order) => order.id },
+ * );
  */
-export function once<TInput, TResult, TContext = LambdaContext>(
-  work: (input: TInput, context: TContext) => TResult | Promise<TResult>,
+export function once<
+  TInput,
+  TResult,
+  TContext = LambdaContext,
+  TRest extends unknown[] = [],
+  TThis = unknown,
+>(
+  this: IfChanged<TResult>,
+  work: (this: TThis, input: TInput, context: TContext, ...rest: TRest) => TResult | Promise<TResult>,
   options: OnceOptions<TInput, TContext>,
-): (input: TInput, context?: TContext) => Promise<TResult> {
+): (
+  this: TThis,
+  input: TInput,
+  ...rest: [] extends TRest ? [context?: TContext, ...rest: TRest] : [context: TContext, ...rest: TRest]
+) => Promise<Kept<TResult>>;
+/**
+ * Makes a function of anything safe to retry: a queue's message, an event, a scheduled job. It runs once for
+ * each key, and every repeat gets its result, which is kept as a step's is. Pass Lambda's context as the second
+ * argument: without one, a crash is assumed after 60 seconds. Refusals are thrown as `IdempotencyError`.
+ *
+ * @example
+ * export const handler = once(
+ *   (order: { id: string }, context) => shipOrder(order.id, downstreamKey(context, 'ship')),
+ *   { name: 'ship', key: (order) => order.id },
+ * );
+ */
+export function once<
+  TInput,
+  TResult,
+  TContext = LambdaContext,
+  TRest extends unknown[] = [],
+  TThis = unknown,
+>(
+  work: (this: TThis, input: TInput, context: TContext, ...rest: TRest) => TResult | Promise<TResult>,
+  options: OnceOptions<TInput, TContext>,
+): (
+  this: TThis,
+  input: TInput,
+  ...rest: [] extends TRest ? [context?: TContext, ...rest: TRest] : [context: TContext, ...rest: TRest]
+) => Promise<TResult>;
+export function once(
+  work: (...args: unknown[]) => unknown,
+  options: OnceOptions,
+): (input: unknown, context?: LambdaContext, ...rest: unknown[]) => Promise<unknown> {
   if (!isFunction(work)) throw new TypeError('once takes the function first: once(fn, { name, key }).');
   const settings = checked<SharedSettings & Partial<Omit<OnceOptions, 'concurrency'>>>(
     options,
@@ -60,8 +117,9 @@ export function once<TInput, TResult, TContext = LambdaContext>(
   if (!name || !keyOf) throw mistake(`once needs the "${name ? 'key' : 'name'}" option.`);
   const engine = createEngine('once', settings);
   const keyAlone: Fingerprints = { fingerprint: digestOf([]) };
+  const door = valueDoor(settings);
 
-  return async (input, given) => {
+  return async function (this: unknown, input, given, ...rest) {
     const context: LambdaContext = given ?? {};
     // Taking an index from `records.map(fn)` for "no context" would quietly shorten the lease.
     if (typeof context !== 'object')
@@ -71,9 +129,9 @@ export function once<TInput, TResult, TContext = LambdaContext>(
     const request = contentOf
       ? { ...keyAlone, canonical: hashOf(await contentOf(input, context)) }
       : keyAlone;
-    const run = new Run(engine, VALUE_DOOR, context, { requestId: context.awsRequestId, name, key });
+    const run = new Run(engine, door, context, { requestId: context.awsRequestId, name, key });
     const answer = await run.open(oncePkOf(name, key), request);
-    return callOnce(run, answer, context, (own) => work(input, own as TContext)) as Promise<TResult>;
+    return callOnce(run, answer, context, (own) => work.call(this, input, own, ...rest), settings);
   };
 }
 

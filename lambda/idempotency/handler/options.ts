@@ -1,6 +1,7 @@
 // The options that `wrap` and `once` share, and how any options are checked: once, at start-up.
 import type { ModeSettings } from '../protocol/mode.ts';
 import type { Outcome } from '../protocol/outcome.ts';
+import { checkSchema, type TableSchema } from '../store/schema.ts';
 
 // biome-ignore lint/suspicious/noExplicitAny: in a Middy chain there is no handler to infer these types from.
 export type Unspecified = any;
@@ -8,6 +9,11 @@ export type Unspecified = any;
 export interface SharedOptions {
   /** Default: `IDEMPOTENCY_TABLE_NAME` in the environment, read on first use. */
   tableName?: string | undefined;
+  /**
+   * For a table that you already have: the names of its keys, both strings, and of its TTL attribute. Default:
+   * `pk` and `expiresAt`, or `IDEMPOTENCY_TABLE_SCHEMA` if the table's name is from the environment too.
+   */
+  tableSchema?: TableSchema | undefined;
   /** A `DynamoDBClient` or a `DynamoDBDocumentClient`. Default: a new client, made on first use. */
   client?: { send(command: never): unknown } | undefined;
   /** How long a key is remembered. Default: 86400, which is 24 hours. */
@@ -53,6 +59,10 @@ export function oneOf(...choices: string[]): Rule {
 
 export const SHARED_RULES: Record<keyof SharedOptions, Rule> = {
   tableName: ["a table's name or ARN", isText],
+  tableSchema: [
+    '{ partitionKey, sortKey, ttlAttribute }',
+    (value) => isObject(value) && Boolean(checkSchema(value)),
+  ],
   client: ['a DynamoDBClient or a DynamoDBDocumentClient', (value) => isFunction(Object(value).send)],
   ttlSeconds: ['a whole number of seconds, 1 or more', (value) => isWhole(value, 1)],
   waitMs: ['a whole number of milliseconds, 0 or more', (value) => isWhole(value, 0)],

@@ -1,6 +1,6 @@
 // The life of one call of a user's function, be it a handler, a `once` function or a step:
 // `open`, then any steps and commits, then `close`. Nothing else opens or settles a key.
-import type { Attempt, Ending, Hold, ToJson } from '../protocol/attempt.ts';
+import type { Attempt, Ending, Hold, Payload, ToPayload } from '../protocol/attempt.ts';
 import { stepsMs } from '../protocol/budgets.ts';
 import { type LogFields, log } from '../protocol/log.ts';
 import { modeOf } from '../protocol/mode.ts';
@@ -8,9 +8,11 @@ import type { Outcome, RefusalCode } from '../protocol/outcome.ts';
 import { begin, leave } from '../protocol/protocol.ts';
 import type { Fingerprints } from '../store/entry.ts';
 import { stepPkOf } from '../store/keys.ts';
-import { type LambdaContext, remainingMsOf } from './context.ts';
+import { isDurable, type LambdaContext, remainingMsOf } from './context.ts';
 import { isEarlyTimeout } from './early-timeout.ts';
 import type { Engine } from './engine.ts';
+import { IdempotencyError } from './idempotency-error.ts';
+import { mistake } from './options.ts';
 import { isGone, settle, type Verdict } from './settle.ts';
 
 /** How a user's function ended. `timedOut`: Middy gave up on it, and it is still running. */
@@ -19,11 +21,24 @@ export type Result = { value: unknown } | { error: unknown; timedOut?: boolean }
 /** All that differs between an HTTP response and the value of `once` or `step`. */
 export interface Door {
   judge(result: Result, run: Run): Verdict | Promise<Verdict>;
-  /** Gives `undefined` for a value that cannot be kept. */
-  serialise(value: unknown): string | undefined;
-  /** Turns a value's JSON into what is stored. */
-  storeAs?: ((json: string) => ReturnType<ToJson>) | undefined;
+  /** It throws if the result cannot be kept. */
+  serialise(result: Result, run: Run): Payload;
+  /** A last edit, for a result that is really going to be stored. */
+  toStored?(payload: Payload): Promise<Payload>;
 }
+
+/** The one way in for `middy-idempotency-key/testing`, whose contexts carry it. Lambda's never do. */
+export interface Seam {
+  /** Gives the attempt to make in place of the usual one. With none, the function runs as if it had no key. */
+  attempt(run: Run, usual: () => Attempt): Attempt | undefined;
+  /** Gives a run to a helper whose function is not wrapped. */
+  runFor?(context: object): Run | undefined;
+  /** Takes the writes of a commit with no key, which are then not sent. */
+  writes?: unknown[];
+}
+
+export const SEAM = Symbol.for('middy-idempotency-key/0.3/seam');
+export const seamOf = (context: object): Seam | undefined => Object(context)[SEAM];
 
 export class Run<TDoor extends Door = Door> {
   readonly engine: Engine;
@@ -37,8 +52,10 @@ export class Run<TDoor extends Door = Door> {
   nonce: string | undefined;
   /** Absent for a request with no key, and for its steps. */
   hold: Hold | undefined;
-  /** The value that is to be replayed, and its JSON at the moment when it was committed or returned. */
-  kept: { by: 'commit' | 'return'; value: unknown; json: string | undefined } | undefined;
+  /** What is to be replayed, serialised at the moment when it was given; or why it cannot be. */
+  kept: { by: 'commit' | 'return'; value: unknown; payload: Payload | Error } | undefined;
+  /** What `close` made of the function's own result. */
+  verdict: Verdict | undefined;
 
   #state: 'open' | 'closing' | 'out of time' = 'open';
   /** The steps that are running or have given a value, by label. The promises never reject. */
@@ -51,6 +68,8 @@ export class Run<TDoor extends Door = Door> {
   readonly #notes: Pick<Outcome, 'tookOver' | 'stepUnknown'>;
 
   constructor(engine: Engine, door: TDoor, context: LambdaContext, fields: LogFields, parent?: Run) {
+    if (isDurable(context))
+      throw mistake('a durable function cannot be protected: it enters its handler again after every wait.');
     this.engine = engine;
     this.door = door;
     this.context = context;
@@ -66,12 +85,25 @@ export class Run<TDoor extends Door = Door> {
     return this.#state === 'open';
   }
 
+  /** How an error names this step or `once` call. */
+  get subject(): string {
+    const { step, name } = this.fields;
+    return step ? `The step ${JSON.stringify(step.at(-1))}` : `The call of "${name}"`;
+  }
+
   /** Takes the key. If it gives an ending, that is the answer, and the function must not be called. */
   open(pk: string, request: Fingerprints): Promise<Ending | undefined> {
     const { engine, fields, remainingMs } = this;
     const { cache, mode, settings } = engine;
-    const table = { name: engine.tableName(), client: engine.client() };
-    return this.#begin({ table, cache, mode, life: settings, pk, fields, remainingMs, ...request });
+    return this.#begin(() => {
+      const table = {
+        name: engine.tableName(),
+        schema: engine.schema(),
+        client: engine.client(),
+        remainingMs,
+      };
+      return { table, cache, mode, ttlSeconds: settings.ttlSeconds, pk, fields, remainingMs, ...request };
+    });
   }
 
   /** The same for a step, whose key comes from its parent's. */
@@ -80,54 +112,66 @@ export class Run<TDoor extends Door = Door> {
     const held = parent.hold;
     const answer =
       held &&
-      (await this.#begin({
+      (await this.#begin(() => ({
         ...held.attempt,
         pk: stepPkOf(held.attempt.pk, label),
         fields: this.fields,
         mode: modeOf('step', { ...this.engine.settings, atMostOnce }),
-        life: held.claim,
-      }));
+        cache: undefined,
+        within: held.operation,
+      })));
     if (answer || parent.#state !== 'out of time') return answer;
     if (this.hold) await leave(this.hold, 'not done');
-    throw new Error('The step did not start, because its parent has ended.');
+    throw new Error(`${this.subject} did not start, because its parent has ended.`);
   }
 
-  async #begin(attempt: Attempt): Promise<Ending | undefined> {
+  async #begin(usual: () => Attempt): Promise<Ending | undefined> {
+    const seam = seamOf(this.context);
+    const attempt = seam ? seam.attempt(this, usual) : usual();
+    if (!attempt) return undefined;
     const start = await begin(attempt);
-    if (start.kind !== 'held') return this.#end(start);
+    if (start.kind !== 'held') {
+      if (start.kind === 'refused') this.#refusal = start.code;
+      return start;
+    }
     this.hold = start;
     this.#notes.tookOver ||= start.tookOver;
     return undefined;
   }
 
-  /** Gives `work` a run of its own, which this one will wait for. */
-  async step(label: string, door: Door, work: (step: Run) => Promise<unknown>): Promise<unknown> {
-    const name = `The step ${JSON.stringify(label)}`;
-    if (!this.isOpen) throw new Error(`${name} did not start, because its parent has ended. Await it.`);
-    if (this.#steps.has(label))
-      throw new TypeError(`${name} has already started in this attempt. Give each step its own label.`);
+  /** Gives `work` a run of its own, which this one will wait for. It throws at once if no step may start. */
+  step(label: string, door: Door, work: (step: Run) => Promise<unknown>): Promise<unknown> {
     const fields = { ...this.fields, step: [...(this.fields.step ?? []), label] };
     const step = new Run(this.engine, door, this.context, fields, this);
+    if (!this.isOpen)
+      throw new Error(`${step.subject} did not start, because its parent has ended. Await it.`);
+    if (this.#steps.has(label))
+      throw new TypeError(
+        `${step.subject} has already started in this attempt. Give each step its own label.`,
+      );
+    // This attempt will not count, and the refused step may have worked: a fallback would double its effect.
+    if (this.#refusal && !isGone(this.#refusal) && this.kept?.by !== 'commit')
+      throw new IdempotencyError(this.#refusal, step.subject);
     const value = work(step);
-    const forget = (): void => {
+    const onThrow = (): void => {
       this.#steps.delete(label);
       const code = step.#refusal;
       if (code === 'idempotency_outcome_unknown') this.#notes.stepUnknown = true;
       // A refusal that a retry can get past outranks a 410.
       if (code && (!this.#refusal || (isGone(this.#refusal) && !isGone(code)))) this.#refusal = code;
     };
-    this.#steps.set(label, value.catch(forget));
+    this.#steps.set(label, value.catch(onThrow));
     return value;
   }
 
   /** Commits take turns, and only one can go through. */
-  async commit(value: unknown, send: (toJson: ToJson) => Promise<void>): Promise<void> {
+  async commit(value: unknown, send: (toPayload: ToPayload) => Promise<void>): Promise<void> {
     const turn = Promise.resolve(this.#commits).then(async () => {
       if (this.kept?.by === 'commit')
         throw new Error('commit has already gone through for this request. Put all writes in one commit.');
-      const json = this.door.serialise(value);
-      await send(() => this.#toStored(json));
-      this.kept = { by: 'commit', value, json };
+      const payload = this.serialise({ value });
+      await send(() => this.#toStored(payload));
+      this.kept = { by: 'commit', value, payload };
     });
     this.#commits = turn.catch(() => {});
     await turn;
@@ -138,13 +182,19 @@ export class Run<TDoor extends Door = Door> {
     this.#state = 'closing';
     const timedOut = 'error' in result && (result.timedOut || isEarlyTimeout(result.error));
     const verdict = timedOut ? 'still running' : await this.door.judge(result, this);
-    if (verdict === 'store' && 'value' in result)
-      this.kept ??= { by: 'return', value: result.value, json: this.door.serialise(result.value) };
+    this.verdict = verdict;
+    if (verdict === 'store')
+      this.kept ??= { by: 'return', value: Object(result).value, payload: this.serialise(result) };
     const stepsRunOn = this.#steps.size > 0 && !(await this.#stepsEndInTime());
     if (this.#commits) await this.#commits;
     if (!this.hold) return { kind: verdict === 'store' ? 'ran' : 'freed' };
-    const toJson: ToJson = () => this.#toStored(this.kept?.json);
-    return this.#end(await settle(this.hold, verdict, toJson, this.#refusal, stepsRunOn));
+
+    const toPayload: ToPayload = () => this.#toStored(this.kept?.payload as Payload | Error);
+    const ending = await settle(this.hold, verdict, toPayload, this.#refusal, stepsRunOn);
+    // A step's parent hears of a refusal only if the step has no result to give in its place.
+    if (ending.kind === 'refused') this.#refusal = ending.code;
+    else if (ending.kind === 'replayed' || verdict === 'store') this.#refusal = undefined;
+    return ending;
   }
 
   /** Tells `onOutcome`. It never rejects. */
@@ -160,15 +210,17 @@ export class Run<TDoor extends Door = Door> {
     }
   }
 
-  /** Leaves in `#refusal` what a parent must know if this step throws. */
-  #end(ending: Ending): Ending {
-    if (ending.kind === 'refused') this.#refusal = ending.code;
-    if (ending.kind === 'replayed') this.#refusal = undefined;
-    return ending;
+  serialise(result: Result): Payload | Error {
+    try {
+      return this.door.serialise(result, this);
+    } catch (error) {
+      return error instanceof Error ? error : new Error('The result cannot be read');
+    }
   }
 
-  #toStored(json: string | undefined): ReturnType<ToJson> {
-    return this.door.storeAs && json !== undefined ? this.door.storeAs(json) : json;
+  #toStored(payload: Payload | Error): ReturnType<ToPayload> {
+    if (payload instanceof Error) throw payload;
+    return this.door.toStored?.(payload) ?? payload;
   }
 
   async #stepsEndInTime(): Promise<boolean> {
@@ -181,7 +233,9 @@ export class Run<TDoor extends Door = Door> {
     clearTimeout(timer);
     if (inTime) return true;
     this.#state = 'out of time';
-    if (this.hold) log('warn', 'A step was still running at the deadline', this.fields);
+    if (!this.hold) return false;
+    this.hold.operation.mayBeShort = true;
+    log('warn', 'A step was still running at the deadline', this.fields);
     return false;
   }
 }

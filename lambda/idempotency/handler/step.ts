@@ -1,47 +1,85 @@
 import { log } from '../protocol/log.ts';
 import { runOf } from './enclosing.ts';
+import { type RetryOptions, SHOULD_RETRY } from './failure.ts';
 import { IdempotencyError } from './idempotency-error.ts';
-import { checked, FLAG, isFunction, isText } from './options.ts';
+import type { IfChanged, Kept } from './kept.ts';
+import { checked, FLAG, isFunction, isText, type Rule } from './options.ts';
 import type { Run } from './run.ts';
-import { callOnce, VALUE_DOOR } from './value.ts';
-
-export interface StepOptions {
-  /** After a crash or a throw, later attempts get an `IdempotencyError` instead of running it. Default: false. */
-  atMostOnce?: boolean | undefined;
-}
+import { callOnce, valueDoor } from './value.ts';
 
 /**
- * Runs one part of a handler once, so that a retry resumes where the last attempt stopped. Its result is kept
- * as JSON, and every attempt gets that value. `run` gets a context of the step's own, for `commit`,
- * `downstreamKey` and nested steps. Where a request would be refused, it throws an `IdempotencyError`.
+ * The options of `step`.
+ *
+ * @example
+ * const mail: StepOptions = { atMostOnce: true, shouldRetry: (error) => error.name === 'Throttling' };
+ */
+export interface StepOptions extends RetryOptions {}
+
+const RULES: Record<keyof StepOptions, Rule> = { atMostOnce: FLAG, shouldRetry: SHOULD_RETRY };
+
+/**
+ * Stores the result of one part of a handler, so that a retry skips that part and gets the same result.
+ * A crash in the middle of a step still runs it again: use `commit`, `downstreamKey` or `atMostOnce` for its effect.
+ *
+ * `work` gets a context of the step's own. Its result is kept as JSON, along with any Set, Map, BigInt or bytes,
+ * so a Date comes back as text. Where a request would be refused, the step throws an `IdempotencyError`.
+ *
+ * @example
+ * const charge = await step(context, 'charge', (ctx) => chargeCard(downstreamKey(ctx, 'charge')));
+ * await step(context, 'receipt', () => sendReceipt(charge.id), { atMostOnce: true });
+ */
+export function step<TContext extends object, TValue>(
+  this: IfChanged<TValue>,
+  context: TContext,
+  label: string,
+  work: (context: TContext) => TValue | Promise<TValue>,
+  options?: StepOptions,
+): Promise<Kept<TValue>>;
+/**
+ * Stores the result of one part of a handler, so that a retry skips that part and gets the same result.
+ * A crash in the middle of a step still runs it again: use `commit`, `downstreamKey` or `atMostOnce` for its effect.
+ *
+ * @example
+ * const charge = await step(context, 'charge', (ctx) => chargeCard(downstreamKey(ctx, 'charge')));
+ * await step(context, 'receipt', () => sendReceipt(charge.id), { atMostOnce: true });
  */
 export function step<TContext extends object, TValue>(
   context: TContext,
   label: string,
   work: (context: TContext) => TValue | Promise<TValue>,
   options?: StepOptions,
-): Promise<TValue> {
+): Promise<TValue>;
+export function step(
+  context: object,
+  label: string,
+  work: (context: object) => unknown,
+  options?: StepOptions,
+): Promise<unknown> {
   let parent: Run | undefined;
-  async function start(): Promise<unknown> {
+  let value: Promise<unknown>;
+  try {
     parent = runOf(context, 'step');
-    const { atMostOnce } = checked(options, { atMostOnce: FLAG }, { atMostOnce: false });
-    if (!isText(label) || !isFunction(work))
-      throw new TypeError(
-        "step takes a context, a label and a function: step(context, 'charge', (ctx) => ...).",
-      );
-    const { mode, settings } = parent.engine;
-    if (mode.opensWith !== 'claim')
-      throw new TypeError(`step needs a claim, which concurrency: '${settings.concurrency}' does not take.`);
-    return parent.step(label, VALUE_DOOR, async (run) =>
-      callOnce(run, await run.openStep(label, atMostOnce), context, (own) => work(own as TContext)),
+    const settings = checked<StepOptions>(options, RULES, {});
+    checkStart(parent, label, work);
+    value = parent.step(label, valueDoor(settings), async (run) =>
+      callOnce(run, await run.openStep(label, settings.atMostOnce ?? false), context, work, settings),
     );
-  }
-  const value = start();
-  // If nobody awaits the step, its error must neither vanish nor end the process before the key is settled.
-  value.catch((error: unknown) => {
+  } catch (error) {
     const step = parent && [...(parent.fields.step ?? []), label];
     if (!(error instanceof IdempotencyError))
       log('warn', 'A step threw', { requestId: undefined, ...parent?.fields, step }, error);
-  });
-  return value as Promise<TValue>;
+    value = Promise.reject(error);
+  }
+  // If nobody awaits the step, its error must not end the process before the key is settled. It has been logged.
+  value.catch(() => {});
+  return value;
+}
+
+function checkStart({ engine: { mode, settings } }: Run, label: unknown, work: unknown): void {
+  if (!isText(label) || !isFunction(work))
+    throw new TypeError(
+      "step takes a context, a label and a function: step(context, 'charge', (ctx) => ...).",
+    );
+  if (mode.opensWith !== 'claim')
+    throw new TypeError(`step needs a claim, which concurrency: '${settings.concurrency}' does not take.`);
 }

@@ -1,20 +1,34 @@
-// The door that `step` and `once` share: every attempt gets the same value.
+// The door that `step` and `once` share: every attempt gets the same value, or the same kept failure.
 import type { Ending } from '../protocol/attempt.ts';
-import { MAX_JSON_BYTES } from '../protocol/record.ts';
+import { log } from '../protocol/log.ts';
+import { decode, encode } from './codec.ts';
 import { standIn } from './enclosing.ts';
+import { failureOf, payloadOfFailure, type RetryOptions, verdictOn } from './failure.ts';
 import { IdempotencyError } from './idempotency-error.ts';
-import { jsonOf } from './json.ts';
 import type { Door, Result, Run } from './run.ts';
 
-export const VALUE_DOOR: Door = {
-  judge: (result) => ('value' in result ? 'store' : 'unsure'),
-  serialise(value) {
-    if (typeof value === 'function' || typeof value === 'symbol') return undefined;
-    // The value is boxed, so that `undefined` comes back as `undefined`.
-    const json = jsonOf({ value }, value);
-    return json && Buffer.byteLength(json) <= MAX_JSON_BYTES ? json : undefined;
-  },
-};
+const BRANCH_ADVICE =
+  ', and a retry will run it again. If you go on to another step in its place, give it shouldRetry: false';
+
+export function valueDoor(options: RetryOptions): Door {
+  return {
+    judge: (result, run) => ('value' in result ? 'store' : verdictOn(result.error, options, run)),
+    serialise: (result, run) =>
+      'value' in result ? payloadOfValue(result.value, run) : payloadOfFailure(result.error),
+  };
+}
+
+function payloadOfValue(value: unknown, { engine, fields }: Run): ReturnType<typeof encode> {
+  const losses: string[] = [];
+  try {
+    const payload = encode(value, (path, type) => losses.push(`${path} (${type})`));
+    if (losses.length > 0 && engine.isFirstWarning(JSON.stringify(fields.step ?? [])))
+      log('warn', `The result is kept as JSON, which empties or changes ${losses.join(', ')}`, fields);
+    return payload;
+  } catch (error) {
+    throw new Error(`${(error as Error).message}. Return nothing, or only the data that you need`);
+  }
+}
 
 /** Calls `work` unless opening the run gave an `answer`. Gives what the caller gets, or throws it. */
 export async function callOnce(
@@ -22,6 +36,7 @@ export async function callOnce(
   answer: Ending | undefined,
   context: object,
   work: (context: object) => unknown,
+  options: RetryOptions,
 ): Promise<unknown> {
   let result: Result = { value: undefined };
   try {
@@ -30,14 +45,28 @@ export async function callOnce(
     result = { error };
   }
   const ending = answer ?? (await run.close(result));
+  if ('error' in result) logThrow(result.error, run, ending, options);
   if (!run.parent) await run.report(ending);
 
-  if (ending.kind === 'refused') {
-    const { step, name } = run.fields;
-    const subject = step ? `The step ${JSON.stringify(step.at(-1))}` : `The call of "${name}"`;
-    throw new IdempotencyError(ending.code, subject);
-  }
-  if (ending.kind === 'replayed') return Object(ending.response).value;
-  if ('error' in result) throw result.error;
-  return run.kept?.json === undefined ? run.kept?.value : JSON.parse(run.kept.json).value;
+  if (ending.kind === 'refused') throw new IdempotencyError(ending.code, run.subject);
+  if (ending.kind === 'replayed') return unbox(ending.response);
+  const { value, payload } = run.kept ?? {};
+  if ('error' in result && (run.verdict !== 'store' || payload instanceof Error)) throw result.error;
+  if (!payload || payload instanceof Error) return value;
+  return unbox(JSON.parse(payload.json), 'error' in result ? { cause: result.error } : undefined);
+}
+
+function unbox(stored: unknown, options?: ErrorOptions): unknown {
+  const failure = failureOf(stored, options);
+  if (failure) throw failure;
+  return decode(stored);
+}
+
+/** The caller may catch the error, or never await it, so this may be its only trace. */
+function logThrow(error: unknown, run: Run, ending: Ending, { atMostOnce, shouldRetry }: RetryOptions): void {
+  if (error instanceof IdempotencyError) return;
+  const isLeft = run.verdict === 'unsure' && (ending.kind === 'freed' || ending.kind === 'unrecorded');
+  let sequel = run.verdict === 'store' && run.kept?.by !== 'commit' ? ', and its failure is kept' : '';
+  if (run.parent && isLeft && !atMostOnce && shouldRetry === undefined) sequel = BRANCH_ADVICE;
+  log('warn', `${run.parent ? 'A step' : 'A once function'} threw${sequel}`, run.fields, error);
 }

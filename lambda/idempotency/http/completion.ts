@@ -4,6 +4,7 @@ import type { LambdaContext } from '../handler/context.ts';
 import type { Unspecified } from '../handler/options.ts';
 import type { Result } from '../handler/run.ts';
 import { log } from '../protocol/log.ts';
+import { hasStatus } from './response.ts';
 
 const ofCallback = (error?: unknown, value?: unknown): Result =>
   error === undefined || error === null ? { value } : { error };
@@ -31,6 +32,7 @@ export function holdBack(context: object, hear: (result: Result, passOn: () => v
  */
 export function firstResult(
   handler: (...args: Unspecified[]) => unknown,
+  self: unknown,
   [event, context, ...rest]: [event: unknown, context: LambdaContext, ...rest: unknown[]],
   isSettled: () => boolean,
 ): Promise<Result> {
@@ -62,8 +64,8 @@ export function firstResult(
     if (getsCallback) rest[0] = Object.assign((...args: unknown[]) => complete(ofCallback(...args)), third);
 
     try {
-      const returned = handler(event, context, ...rest);
-      if (returned === undefined && getsCallback && handler.length >= 3) return;
+      const returned = handler.call(self, event, context, ...rest);
+      if (getsCallback && handler.length >= 3 && !isAnswer(returned)) return;
       Promise.resolve(returned).then(
         (value) => complete({ value }),
         (error: unknown) => complete({ error }),
@@ -72,6 +74,20 @@ export function firstResult(
       complete({ error });
     }
   });
+}
+
+/** A handler that will call back may return whatever it started, such as a timer or an `http.request`. */
+function isAnswer(returned: unknown): boolean {
+  if (returned === undefined || typeof returned === 'function') return false;
+  const fields = Object(returned);
+  if (fields !== returned || Array.isArray(returned) || typeof fields.then === 'function') return true;
+  if (typeof fields.on === 'function') return false;
+  if (hasStatus(returned) || typeof fields.toJSON === 'function') return true;
+  // Data has no methods, neither its own nor its class's.
+  const prototype = Object.getPrototypeOf(returned);
+  const isOfClass = prototype !== null && Object.getPrototypeOf(prototype) !== null;
+  const hasMethods = isOfClass && Object.getOwnPropertyNames(prototype).length > 1;
+  return !hasMethods && !Object.values(fields).some((field) => typeof field === 'function');
 }
 
 /** Some adapters give one result both ways, and a handler that has called back usually returns nothing. */

@@ -4,21 +4,19 @@ import { isDeepStrictEqual } from 'node:util';
 import type { LambdaContext } from '../handler/context.ts';
 import { bind, callChain, standIn } from '../handler/enclosing.ts';
 import { createEngine } from '../handler/engine.ts';
-import { mistake } from '../handler/options.ts';
 import { type Result, Run } from '../handler/run.ts';
-import type { Ending } from '../protocol/attempt.ts';
+import type { Ending, Payload } from '../protocol/attempt.ts';
 import { type LogFields, log } from '../protocol/log.ts';
 import type { RefusalCode } from '../protocol/outcome.ts';
+import { maxPkBytes } from '../store/schema.ts';
 import { type HttpDoor, httpDoor } from './door.ts';
 import { fingerprintsOf } from './fingerprint.ts';
-import { isValidKey, keyFrom, locate } from './identity.ts';
-import { standsAside } from './nesting.ts';
+import { asOrg, isValidKey, keyFrom, locate } from './identity.ts';
+import { borrowKey, isPassedOn, joins, protectResponse, routersOf } from './nesting.ts';
 import { type IdempotencyOptions, settingsOf } from './options.ts';
 import { refusalResponse } from './refusals.ts';
 import { type GatewayEvent, type HttpRequest, readRequest } from './request.ts';
 import { replayResponse } from './response.ts';
-
-const DURABLE_CONTEXT = Symbol.for('@aws/durable-execution-sdk-js/durable-context');
 
 /** A request whose handler is to be called. */
 export interface Admitted {
@@ -38,7 +36,6 @@ export function createGate(
 ): (event: unknown, context: LambdaContext) => Promise<Admitted | { answer: unknown }> {
   const settings = settingsOf(options);
   const engine = createEngine('wrap', settings);
-  const door = httpDoor(settings);
   const header = settings.header.toLowerCase();
   let warned = false;
 
@@ -67,13 +64,8 @@ export function createGate(
     return ending.kind === 'refused' ? refusalResponse(ending.code, request, settings) : replay;
   }
 
-  async function close(run: Run, request: KeyedRequest, result: Result): Promise<unknown> {
-    const ending = await run.close(result);
-    if (
-      run.kept?.by === 'commit' &&
-      'value' in result &&
-      differs(door.serialise(result.value), run.kept.json)
-    ) {
+  async function close(run: Run, request: KeyedRequest, ending: Ending, result: Result): Promise<unknown> {
+    if (run.kept?.by === 'commit' && 'value' in result && differs(run.serialise(result), run.kept.payload)) {
       const message =
         'The answer differs from what was committed, which is what replays; in a framework, commit inside a step';
       log('warn', message, request);
@@ -81,35 +73,60 @@ export function createGate(
     return respond(run, request, ending);
   }
 
+  /** Gives the `pk` that the request's org and key make, or why it is refused. */
+  async function pkOf(request: KeyedRequest, event: unknown, context: object): Promise<string | Ending> {
+    const refused = (code: RefusalCode): Ending => ({ kind: 'refused', code });
+    const { key } = request;
+    if (key === undefined) return refused('idempotency_key_required');
+    if (!isValidKey(key, settings.maxKeyLength)) return refused('idempotency_key_invalid');
+    const place = locate(await orgOf(event, context), key, request, maxPkBytes(engine.schema()));
+    request.org = place?.org;
+    return place?.pk ?? refused('idempotency_org_missing');
+  }
+
+  const orgOf = (event: unknown, context: object): unknown =>
+    typeof settings.org === 'string' ? settings.org : settings.org(event, context);
+
   return async (event, context) => {
-    if (DURABLE_CONTEXT in context)
-      throw mistake('a durable function cannot be protected: it enters its handler again after every wait.');
-    const request = await keyedRequestOf(event, context);
-    if (!request) {
-      const run = new Run(engine, door, context, { requestId: context.awsRequestId });
+    const door = httpDoor(settings, event, callChain.getStore() as Run<HttpDoor> | undefined);
+    const own = await keyedRequestOf(event, context);
+    const routers = routersOf(door, context);
+    // A route that would see no key takes the key of the router whose request it has been given.
+    const lender = own ? undefined : routers.find((router) => isPassedOn(event, router));
+    const request = own ?? (lender?.fields as KeyedRequest | undefined);
+    const run = new Run(engine, door, context, request ?? { requestId: context.awsRequestId });
+    if (!request)
       return { context: contextFor(run), close: async (result) => void (await run.close(result)) };
+
+    const pk = lender?.hold?.attempt.pk ?? (await pkOf(request, event, context));
+    if (typeof pk !== 'string') return { answer: await respond(run, request, pk) };
+    protectResponse(settings, lender ? asOrg(await orgOf(event, context)) : request.org, routers);
+    const router =
+      lender ??
+      routers.find(({ hold }) => hold?.attempt.pk === pk && hold.attempt.table.name === engine.tableName());
+    if (router && joins(run, router)) {
+      bind(context, router);
+      return { context, close: async () => undefined };
     }
 
-    const outer = callChain.getStore() as Run<HttpDoor> | undefined;
-    const run = new Run<HttpDoor>(engine, { ...door, event, outer }, context, request);
-    const refuse = async (code: RefusalCode): Promise<{ answer: unknown }> => ({
-      answer: await respond(run, request, { kind: 'refused', code }),
-    });
-    const { key } = request;
-    if (key === undefined) return refuse('idempotency_key_required');
-    if (!isValidKey(key, settings.maxKeyLength)) return refuse('idempotency_key_invalid');
-    const org = typeof settings.org === 'string' ? settings.org : await settings.org(event, context);
-    const place = locate(org, key, request);
-    if (!place) return refuse('idempotency_org_missing');
-    request.org = place.org;
-    if (standsAside(run, place.pk)) return { context, close: async () => undefined };
-
+    const loan = router && borrowKey(router);
     const answer = await run.open(
-      place.pk,
-      await fingerprintsOf(settings.fingerprint, request, event, context),
+      pk,
+      loan?.request ?? (await fingerprintsOf(settings.fingerprint, request, event, context)),
     );
-    if (answer) return { answer: await respond(run, request, answer) };
-    return { context: contextFor(run), run, close: (result) => close(run, request, result) };
+    if (answer) {
+      loan?.end(answer);
+      return { answer: await respond(run, request, answer) };
+    }
+    return {
+      context: contextFor(run),
+      run,
+      async close(result) {
+        const ending = await run.close(result);
+        loan?.end(ending);
+        return close(run, request, ending, result);
+      },
+    };
   };
 }
 
@@ -118,6 +135,7 @@ function contextFor(run: Run): object {
   return bind(run.context, run) ? run.context : standIn(run.context, run);
 }
 
-function differs(a: string | undefined, b: string | undefined): boolean {
-  return a !== b && (a === undefined || b === undefined || !isDeepStrictEqual(JSON.parse(a), JSON.parse(b)));
+function differs(a: Payload | Error, b: Payload | Error): boolean {
+  if (a instanceof Error || b instanceof Error) return a instanceof Error !== b instanceof Error;
+  return a.json !== b.json && !isDeepStrictEqual(JSON.parse(a.json), JSON.parse(b.json));
 }

@@ -1,6 +1,6 @@
 // Whose operation a request is, and which: its org and its key.
 import { type LogFields, log } from '../protocol/log.ts';
-import { MAX_PK_BYTES, pkOf } from '../store/keys.ts';
+import { pkOf } from '../store/keys.ts';
 import type { Claims, GatewayEvent } from './request.ts';
 
 /** Gives the text of a `key` function's key, or `undefined` for none. After a failure, an invalid key. */
@@ -25,6 +25,7 @@ export function locate(
   value: unknown,
   key: string,
   fields: LogFields,
+  maxPkBytes: number,
 ): { org: string; pk: string } | undefined {
   const org = asOrg(value);
   const pk = pkOf(org ?? '', key);
@@ -32,14 +33,14 @@ export function locate(
   if (org === undefined) fault = 'No org: give the authorizer an orgId or org_id, or set the "org" option';
   // UTF-8 has one replacement for every lone surrogate, so two such orgs would share their records.
   else if (!org.isWellFormed()) fault = 'The org is not well-formed Unicode';
-  else if (Buffer.byteLength(pk) > MAX_PK_BYTES)
-    fault = `The org is too long: with the key, it is over ${MAX_PK_BYTES} bytes`;
+  else if (Buffer.byteLength(pk) > maxPkBytes)
+    fault = `The org is too long: with the key, it is over ${maxPkBytes} bytes`;
   else return { org, pk };
   log('warn', fault, { ...fields, org: org?.slice(0, 100) });
   return undefined;
 }
 
-function asOrg(value: unknown): string | undefined {
+export function asOrg(value: unknown): string | undefined {
   if (typeof value === 'string') return value || undefined;
   return Number.isFinite(value) ? String(value) : undefined;
 }

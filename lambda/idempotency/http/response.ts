@@ -1,5 +1,4 @@
 // Gateway responses: which are stored, in what form, and how they are replayed.
-import { jsonOf } from '../handler/json.ts';
 import { MAX_JSON_BYTES } from '../protocol/record.ts';
 
 /** The most that an Application Load Balancer takes from a function. */
@@ -40,10 +39,28 @@ export function isUnsure(response: unknown): boolean {
   return status >= 500 || status === 408;
 }
 
-/** The JSON that Lambda would send for this response, or `undefined` if it could not be replayed. */
-export function serialise(response: unknown, keepCookies: boolean): string | undefined {
+/** The JSON that Lambda would send for this response. It throws if that could not be replayed. */
+export function serialise(response: unknown, keepCookies: boolean): string {
   const kept = hasStatus(response) && !keepCookies ? withoutCookies(response) : response;
-  return jsonOf(kept, response, (response as GatewayResponse | undefined)?.body);
+  const isBinary = ArrayBuffer.isView(response) || ArrayBuffer.isView(Object(response).body);
+  try {
+    if (!isBinary && !holdsStream(response, new Set())) return JSON.stringify(kept) ?? 'null';
+  } catch {
+    // The error's own message may quote the response.
+  }
+  throw new Error('It is not JSON, has a binary body, or holds a stream');
+}
+
+/** JSON would keep a stream's insides, and a replay of those is no response at all. */
+function holdsStream(value: unknown, seen: Set<object>): boolean {
+  if (typeof value !== 'object' || value === null || ArrayBuffer.isView(value)) return false;
+  const { pipe, arrayBuffer, toJSON } = value as Record<string, unknown>;
+  if (Symbol.asyncIterator in value || typeof pipe === 'function' || typeof arrayBuffer === 'function')
+    return true;
+  // With `toJSON`, its fields are not what is sent: a database model may hold its connection.
+  if (typeof toJSON === 'function' || seen.has(value)) return false;
+  seen.add(value);
+  return Object.values(value).some((field) => holdsStream(field, seen));
 }
 
 /** Gives `undefined` if the front end would reject it. The marker is left off if only that would not fit. */

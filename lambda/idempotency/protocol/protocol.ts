@@ -1,21 +1,24 @@
-// The life of a key, be it a request's, a step's or a `once` call's. Each move is one conditional write, so
-// it is decided by DynamoDB and by nothing else.
+// The life of a key, be it a request's, a step's or a `once` call's. An attempt puts a claim on the key, which
+// keeps others out until its lease ends, and then replaces the claim with a record of the result. Each move is
+// one conditional write, so it is decided by DynamoDB and by nothing else.
 //
-//   from       move                           to         guard
-//   free       begin: claim                   running    no item, or still the expired one that was seen
-//   running    finish: record, or commit      finished   this owner's claim
-//   running    finish: release                free       this owner's claim, not sealed by another
-//   running    (the lease ends)               abandoned
-//   abandoned  begin: take over               running    still the claim that was seen; same fingerprint
-//   any        (expiresAt passes)             free
+//   from       move                            to         guard
+//   free       begin: claim                    running    no item, or still the expired one that was seen
+//   running    record, or commit               finished   this owner's claim
+//   running    leave, if no step left an item  free       this owner's claim, not sealed by another
+//   running    leave, if one may have          paused     the same
+//   paused     begin: resume                   running    still the item that was seen; same fingerprint
+//   running    (the lease ends)                abandoned
+//   abandoned  begin: take over                running    still the claim that was seen; same fingerprint
+//   any        (expiresAt passes)              free
 //
 //   with atMostOnce:
-//   running    finish: seal, if it is unsure  unknown    this owner's claim
-//   running    (the lease ends)               unknown
-//   abandoned  begin: seal                    unknown    still that owner's claim
+//   running    leave: seal, if it is unsure    unknown    this owner's claim
+//   running    (the lease ends)                unknown
+//   abandoned  begin: seal                     unknown    still that owner's claim
 //
 //   in a mode with no claim:
-//   free       finish: record, or commit      finished   still free, or abandoned with the same fingerprint
+//   free       record, or commit               finished   still free, or paused or abandoned by the same request
 //
 // The owner of an abandoned or unknown claim can still finish, and no move leaves `finished`. Any write may
 // be applied with its reply lost, or arrive twice or late: a guard is fixed when it is built, and a writer
@@ -24,40 +27,42 @@ import { randomUUID } from 'node:crypto';
 import {
   type Claim,
   type Entry,
+  endOf,
   type Guard,
   isClaimOf,
   isSameRecord,
   isSameRequest,
-  stateOf,
+  type Paused,
 } from '../store/entry.ts';
 import { mayYetWork } from '../store/faults.ts';
-import { countdown, sleep } from '../store/retry.ts';
-import { type PutResult, put, read, release } from '../store/store.ts';
-import type { Attempt, Doubt, Ending, Hold, ToJson } from './attempt.ts';
+import { countdown } from '../store/retry.ts';
+import { put, read, release } from '../store/store.ts';
+import type { Attempt, Doubt, Ending, Hold, ToPayload } from './attempt.ts';
 import { callMs, LAST_MOMENT_MS, leaseMs, recordMs, waitMs } from './budgets.ts';
+import { answerAsDuplicate, follow, IN_PROGRESS, REUSED, seal, unavailable } from './duplicate.ts';
+import { stateFor, whileHeld, whileOwnedBy, whileStill } from './guards.ts';
 import { log } from './log.ts';
-import { prepareRecord, replay, replayRecord } from './record.ts';
+import { operationOf, STEP_GRACE_SECONDS, stepListOf } from './operation.ts';
+import { prepareRecord, replay } from './record.ts';
 
 /** Even with no time to wait, a key is tried this often: to claim it, to take it over, and to start again. */
 const LEAST_ROUNDS = 3;
 
-const IN_PROGRESS: Ending = { kind: 'refused', code: 'idempotency_request_in_progress' };
-const REUSED: Ending = { kind: 'refused', code: 'idempotency_key_reused' };
-
-/** Decides whether this attempt runs the handler. Whatever goes wrong here, it does not. */
+/** Decides whether this attempt runs its function. Whatever goes wrong here, it does not. */
 export async function begin(attempt: Attempt): Promise<Hold | Ending> {
-  const cached = attempt.cache.get(attempt.pk);
+  const cached = attempt.cache?.get(attempt.pk);
   if (cached) return isSameRequest(cached, attempt) ? replay(cached.json) : REUSED;
 
   const ownerToken = randomUUID();
   const waitLeftMs = countdown(waitMs(attempt));
+  let seen: Entry | undefined;
   try {
-    let seen: Entry | undefined;
     for (let round = 0; round < LEAST_ROUNDS || waitLeftMs() > 0; round++) {
-      const found = await take(attempt, newClaim(attempt, ownerToken, seen), seen);
+      const nowMs = Date.now();
+      const found = await take(attempt, newClaim(attempt, ownerToken, seen, nowMs), seen);
       const next = await follow(attempt, found, waitLeftMs, ownerToken);
       if (next.kind !== 'open') return next;
-      if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen);
+      if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen, nowMs);
       seen = next.entry;
     }
     return IN_PROGRESS;
@@ -65,7 +70,10 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
     // A claim of ours that has landed would turn into a 410, although nothing ran.
     if (attempt.mode.atMostOnce) {
       const withinMs = Math.min(callMs(attempt), LAST_MOMENT_MS);
-      await release(attempt.table, attempt.pk, whileOwnedBy({ ownerToken }), withinMs).catch(() => {});
+      const paused = seen?.state === 'paused' ? seen : undefined;
+      await vacate(attempt, whileOwnedBy({ ownerToken }), paused, withinMs).catch(() => {
+        attempt.within?.steps.add(JSON.stringify(attempt.fields.step));
+      });
     }
     return unavailable(attempt, error);
   }
@@ -81,27 +89,54 @@ async function take(attempt: Attempt, claim: Claim, seen: Entry | undefined): Pr
   return written ? claim : found;
 }
 
-function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined): Claim {
-  const { pk, fingerprint, life } = attempt;
-  const nowMs = Date.now();
-  const isStep = 'leaseEndsAtMs' in life;
-  const leaseEndsAtMs = checkLease(isStep ? life.leaseEndsAtMs : nowMs + leaseMs(attempt));
+function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined, nowMs: number): Claim {
+  const { pk, fingerprint, canonical, within } = attempt;
+  const head = {
+    state: 'running',
+    pk,
+    fingerprint,
+    ownerToken,
+    atMostOnce: attempt.mode.atMostOnce,
+  } as const;
+  if (within) {
+    const expiresAt = within.endsAt + STEP_GRACE_SECONDS;
+    // Past that expiry, a step with no item may have finished and been swept.
+    const leaseEndsAtMs = checkLease(Math.min(within.leaseEndsAtMs, (expiresAt - 60) * 1000));
+    return { ...head, canonical, leaseEndsAtMs, expiresAt, graceSeconds: STEP_GRACE_SECONDS };
+  }
+  const leaseEndsAtMs = nowMs + leaseMs(attempt);
   // A claim that expired before its lease would let a second run start beside the first.
-  const expiresAt = isStep
-    ? life.expiresAt
-    : Math.ceil(Math.max(nowMs + life.ttlSeconds * 1000, leaseEndsAtMs) / 1000);
-  // downstreamKey is made from the claim, and must stay what the abandoned attempt may have sent.
-  const { canonical } = isAbandoned(seen) ? seen : attempt;
-  const { atMostOnce } = attempt.mode;
-  return { state: 'running', pk, fingerprint, canonical, expiresAt, ownerToken, leaseEndsAtMs, atMostOnce };
+  const leaseEndsAt = Math.ceil(leaseEndsAtMs / 1000);
+  if (!seen || !('ownerToken' in seen) || endOf(seen) * 1000 <= nowMs) {
+    const expiresAt = Math.max(Math.ceil(nowMs / 1000) + attempt.ttlSeconds, leaseEndsAt);
+    return { ...head, canonical, leaseEndsAtMs, expiresAt };
+  }
+  // The operation goes on, and keeps its end, its steps and the hash that `downstreamKey` is made from.
+  const expiresAt = Math.max(endOf(seen), leaseEndsAt);
+  const steps = seen.steps;
+  return {
+    ...head,
+    canonical: seen.canonical,
+    leaseEndsAtMs,
+    expiresAt,
+    graceSeconds: expiresAt - endOf(seen),
+    steps,
+  };
 }
 
-function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined): Hold {
+function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, beganAtMs: number): Hold {
+  const { within, fields } = attempt;
   checkLease(claim.leaseEndsAtMs);
-  const tookOver = isAbandoned(replaced);
-  if (tookOver)
-    log('warn', 'Took over an abandoned claim; its operation may have taken effect', attempt.fields);
-  return { kind: 'held', attempt, claim, tookOver };
+  const tookOver = stateFor(attempt, replaced) === 'abandoned';
+  if (tookOver) log('warn', 'Took over an abandoned claim; its operation may have taken effect', fields);
+  within?.steps.add(JSON.stringify(fields.step));
+  return {
+    kind: 'held',
+    attempt,
+    claim,
+    tookOver,
+    operation: within ?? operationOf(claim, beganAtMs, tookOver),
+  };
 }
 
 /** A process that has stalled may already have a successor. */
@@ -111,46 +146,14 @@ function checkLease(endsAtMs: number): number {
   return endsAtMs;
 }
 
-/** Watches a key until there is an answer, or until it is open to this attempt or already its own. */
-async function follow(
-  attempt: Attempt,
-  found: Entry | undefined,
-  waitLeftMs: () => number,
-  ownerToken?: string,
-): Promise<Ending | { kind: 'open'; entry: Entry | undefined }> {
-  const leftAtFirstMs = waitLeftMs();
-  let entry = found;
-  while (entry && !isClaimOf(ownerToken, entry) && !isOpen(attempt, entry)) {
-    if (entry.state === 'unreadable') throw new Error('The record is damaged, or from a later release');
-    if (!isSameRequest(entry, attempt)) return REUSED;
-    if (entry.state === 'finished') return replayRecord(attempt, entry);
-    const state = stateOf(entry, Date.now());
-    if (state === 'unknown') return outcomeUnknown(attempt);
-    if (state === 'abandoned' && attempt.mode.atMostOnce) {
-      // It was claimed without the option. Once one caller has had the 410, no instance may run it.
-      const sealed = await seal(attempt, entry);
-      if (sealed.written) return outcomeUnknown(attempt);
-      entry = sealed.found;
-      continue;
-    }
-    const leftMs = waitLeftMs();
-    if (leftMs <= 0) return IN_PROGRESS;
-    // Pausing for a quarter of the time waited so far keeps both the lag and the number of reads low.
-    await sleep(Math.min(Math.max(15, (leftAtFirstMs - leftMs) / 4), 500, leftMs));
-    // Reads, because a failed put is billed as a write.
-    entry = await read(attempt.table, attempt.pk, Math.min(callMs(attempt), waitLeftMs() + LAST_MOMENT_MS));
-  }
-  return { kind: 'open', entry };
-}
-
-export async function record(hold: Hold, toJson: ToJson): Promise<Ending> {
+export async function record(hold: Hold, toPayload: ToPayload): Promise<Ending> {
   const { attempt } = hold;
   const { mode } = attempt;
   const leftMs = countdown(recordMs(attempt));
-  const { entry, cached } = await prepareRecord(hold, toJson, leftMs);
+  const { entry, cached } = await prepareRecord(hold, toPayload, leftMs);
   try {
     const { written, found } = await put(attempt.table, entry, whileHeld(hold), leftMs(), mayYetWork);
-    if (written || isSameRecord(entry, found)) attempt.cache.set(attempt.pk, cached);
+    if (written || isSameRecord(entry, found)) attempt.cache?.set(attempt.pk, cached);
     else if (mode.givesWay || (hold.strayCommit && found?.state === 'finished'))
       return answerAsDuplicate(attempt, found);
     else if (mode.opensWith === 'claim') throw new Error("The claim is no longer this request's");
@@ -163,80 +166,49 @@ export async function record(hold: Hold, toJson: ToJson): Promise<Ending> {
   }
 }
 
-/** Leaves the key with no record: free for a retry if that is safe. */
+/** Leaves the key with no record, and open to a retry if that is safe. */
 export async function leave(hold: Hold, doubt: Doubt): Promise<Ending> {
-  const { attempt, claim } = hold;
-  const { table, pk, mode } = attempt;
+  const { attempt, claim, operation } = hold;
+  const { table, pk, mode, within, fields } = attempt;
   // This attempt has not looked at the key yet, and its handler may have failed because it is a repeat.
   if (mode.opensWith === 'nothing') return answerAsDuplicate(attempt, undefined, { kind: 'freed' });
   const seals = mode.atMostOnce && doubt === 'unsure';
+  const steps = within ? undefined : stepListOf(operation);
   try {
-    if (seals) await seal(attempt, claim);
+    if (seals) await seal(attempt, claim, steps);
     else if (mode.opensWith === 'claim') {
-      // Only a claim in its lease keeps both a retry and `forget` from starting a second run beside it.
+      // Only a claim in its lease keeps both a retry and `forget` from starting a second run beside this one.
       if (doubt === 'still running') throw new Error('The handler may still be running');
-      await release(table, pk, claim.atMostOnce ? whileOwnedBy(claim) : whileStill(claim), callMs(attempt));
+      const paused = steps && { ...claim, expiresAt: operation.endsAt, graceSeconds: 0, steps };
+      await vacate(
+        attempt,
+        claim.atMostOnce ? whileOwnedBy(claim) : whileStill(claim),
+        paused,
+        callMs(attempt),
+      );
+      within?.steps.delete(JSON.stringify(fields.step));
     }
     const found = hold.strayCommit && (await read(table, pk, callMs(attempt)));
     if (found?.state === 'finished') return answerAsDuplicate(attempt, found);
     return { kind: seals ? 'unrecorded' : 'freed' };
   } catch (error) {
-    const message = `The key was not ${seals ? 'sealed' : 'freed'}; retries wait for the lease to end`;
-    log('warn', message, attempt.fields, error);
+    log(
+      'warn',
+      `The key was not ${seals ? 'sealed' : 'freed'}; retries wait for the lease to end`,
+      fields,
+      error,
+    );
     return { kind: 'unrecorded' };
   }
 }
 
-/** Makes a claim's outcome unknown at once, by every clock. It stays its owner's, who may yet record. */
-function seal(attempt: Attempt, claim: Claim): Promise<PutResult> {
-  const sealed = { ...claim, atMostOnce: true, leaseEndsAtMs: 0 };
-  return put(attempt.table, sealed, whileOwnedBy(claim), callMs(attempt), mayYetWork);
+/** Deletes a claim, or puts `paused` in its place. That gets a token of its own, so no late write can match it. */
+async function vacate(
+  { table, pk }: Attempt,
+  guard: Guard,
+  paused: Omit<Paused, 'state'> | undefined,
+  withinMs: number,
+): Promise<void> {
+  if (!paused) return release(table, pk, guard, withinMs);
+  await put(table, { ...paused, state: 'paused', ownerToken: randomUUID() }, guard, withinMs, mayYetWork);
 }
-
-/** If the key is or comes open, the caller's retry takes it: this attempt's handler has had its turn. */
-export async function answerAsDuplicate(
-  attempt: Attempt,
-  known: Entry | undefined,
-  ifOpen: Ending = IN_PROGRESS,
-): Promise<Ending> {
-  try {
-    const found =
-      known?.state === 'finished' ? known : await read(attempt.table, attempt.pk, callMs(attempt));
-    if (isOpen(attempt, found)) return ifOpen;
-    const next = await follow(attempt, found, countdown(waitMs(attempt)));
-    return next.kind === 'open' ? IN_PROGRESS : next;
-  } catch (error) {
-    return unavailable(attempt, error);
-  }
-}
-
-function outcomeUnknown(attempt: Attempt): Ending {
-  log('error', 'Answered 410: an earlier attempt may have taken effect, so none may follow', attempt.fields);
-  return { kind: 'refused', code: 'idempotency_outcome_unknown' };
-}
-
-export function unavailable(attempt: Attempt, cause: unknown): Ending {
-  log('error', 'Answered 503: the state of the key is not known', attempt.fields, cause);
-  return { kind: 'refused', code: 'idempotency_store_unavailable' };
-}
-
-/** Whether this attempt may have the key. It says when to try; a guard decides. */
-export function isOpen(attempt: Attempt, entry: Entry | undefined): boolean {
-  if (isAbandoned(entry)) return !attempt.mode.atMostOnce && isSameRequest(entry, attempt);
-  return stateOf(entry, Date.now()) === 'free';
-}
-
-const isAbandoned = (entry: Entry | undefined): entry is Claim => stateOf(entry, Date.now()) === 'abandoned';
-
-const whileOwnedBy = ({ ownerToken }: { ownerToken: string }): Guard => ({ requires: 'claim', ownerToken });
-
-function whileStill(seen: Entry | undefined): Guard {
-  if (!seen) return { requires: 'absent' };
-  if (seen.state !== 'running' || seen.atMostOnce) return { requires: 'expired', expiresAt: seen.expiresAt };
-  return { requires: 'unsealed', ownerToken: seen.ownerToken };
-}
-
-export const whileHeld = ({ attempt, claim }: Hold): Guard =>
-  attempt.mode.opensWith === 'claim'
-    ? whileOwnedBy(claim)
-    : { requires: 'free', request: attempt, nowMs: Date.now() };

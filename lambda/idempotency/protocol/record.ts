@@ -3,43 +3,65 @@ import { randomUUID } from 'node:crypto';
 import type { FinishedRecord } from '../store/entry.ts';
 import { pack, unpack } from '../store/packing.ts';
 import { countdown } from '../store/retry.ts';
-import type { Attempt, Ending, Hold, ToJson } from './attempt.ts';
+import { put } from '../store/store.ts';
+import type { Attempt, Ending, Hold, ToPayload } from './attempt.ts';
 import { callMs } from './budgets.ts';
 import type { Cached } from './cache.ts';
 import { log } from './log.ts';
+import { STEP_GRACE_SECONDS, stepListOf } from './operation.ts';
 
 /** The most that Lambda returns: 6 MiB, and the 100 bytes more that it allows. */
 export const MAX_JSON_BYTES = 6_291_556;
 
 /** It never fails: the operation has run, so a record without the response is better than no record. */
 export async function prepareRecord(
-  { attempt, claim: { pk, expiresAt } }: Hold,
-  toJson: ToJson,
+  hold: Hold,
+  toPayload: ToPayload,
   leftMs: () => number,
 ): Promise<{ entry: FinishedRecord; cached: Cached }> {
-  const common = { fingerprint: attempt.fingerprint, canonical: attempt.canonical, expiresAt };
-  const head = { state: 'finished', ...common, pk, recordId: randomUUID() } as const;
+  const { attempt } = hold;
+  const head = headOf(hold);
+  const common = { fingerprint: head.fingerprint, canonical: head.canonical, expiresAt: head.expiresAt };
   try {
-    const json = await toJson();
-    if (json === undefined) throw new Error('It is a stream, binary, not JSON, or too large');
+    const { json, format } = await toPayload();
     if (Buffer.byteLength(json) > MAX_JSON_BYTES) throw new Error('It is over 6 MB');
     const response = await pack(attempt.table, head, json, countdown(leftMs() * 0.6));
-    return { entry: { ...head, response }, cached: { ...common, json } };
+    return { entry: { ...head, response, format }, cached: { ...common, json } };
   } catch (error) {
     log('warn', 'The response cannot be stored; retries will get a 410', attempt.fields, error);
     return { entry: { ...head, response: { encoding: 'none' } }, cached: { ...common, json: undefined } };
   }
 }
 
+function headOf({ attempt, claim, operation }: Hold): Omit<FinishedRecord, 'response'> {
+  const { pk, fingerprint, canonical, ttlSeconds, within } = attempt;
+  const head = { state: 'finished', pk, fingerprint, canonical, recordId: randomUUID() } as const;
+  if (within)
+    return { ...head, expiresAt: within.endsAt + STEP_GRACE_SECONDS, graceSeconds: STEP_GRACE_SECONDS };
+  // However old the operation is, this answer may be lost on its way, and the retry must still find it.
+  const expiresAt = Math.max(claim.expiresAt, Math.ceil(operation.beganAtMs / 1000) + ttlSeconds);
+  return { ...head, expiresAt, steps: operation.steps.size > 0 ? stepListOf(operation) : undefined };
+}
+
 export async function replayRecord(attempt: Attempt, record: FinishedRecord): Promise<Ending> {
   const { fingerprint, canonical, expiresAt } = record;
   const json = await unpack(attempt.table, record, () => callMs(attempt));
   const answer = replay(json); // First, so that damaged JSON is not cached.
-  attempt.cache.set(attempt.pk, { fingerprint, canonical, expiresAt, json });
+  attempt.cache?.set(attempt.pk, { fingerprint, canonical, expiresAt, json });
   return answer;
 }
 
 export function replay(json: string | undefined): Ending {
   if (json === undefined) return { kind: 'refused', code: 'idempotency_response_unavailable' };
   return { kind: 'replayed', response: JSON.parse(json), json };
+}
+
+/** A commit's record lists the steps that came before it. Those that followed are added, for `inspect` and `forget`. */
+export async function listLaterSteps({ attempt, operation }: Hold, record: FinishedRecord): Promise<void> {
+  const steps = operation.steps.size > 0 ? stepListOf(operation) : undefined;
+  if (attempt.within || JSON.stringify(steps) === JSON.stringify(record.steps)) return;
+  const guard = { requires: 'record', recordId: record.recordId } as const;
+  await put(attempt.table, { ...record, steps }, guard, callMs(attempt)).catch((error: unknown) =>
+    log('warn', 'The steps that followed the commit were not listed', attempt.fields, error),
+  );
 }

@@ -12,6 +12,16 @@ interface Common extends Fingerprints {
   pk: string;
   /** Epoch seconds. From then on the entry counts as absent, whether or not TTL has swept it. */
   expiresAt: number;
+  /** How long the item outlasts its operation, for the sake of an attempt that began just before the end. */
+  graceSeconds?: number | undefined;
+  /** On a request's or a `once` call's item: the steps that its operation has left. */
+  steps?: StepList | undefined;
+}
+
+export interface StepList {
+  /** For each step, the labels that lead to it, outermost first. */
+  labels: string[][];
+  mayBeShort: boolean;
 }
 
 /** One request's right to run the operation, until its lease ends. */
@@ -24,12 +34,21 @@ export interface Claim extends Common {
   atMostOnce: boolean;
 }
 
+/** An operation whose last attempt failed after its steps had left something. Only the same request may go on. */
+export interface Paused extends Common {
+  state: 'paused';
+  /** No attempt has it. It lets a guard tell this item from any later one. */
+  ownerToken: string;
+}
+
 /** A finished operation. It has no owner token, so no write that requires a claim can match it. */
 export interface FinishedRecord extends Common {
   state: 'finished';
   /** Unique to one response: it names that response's pieces, and tells a writer that its write landed. */
   recordId: string;
   response: StoredResponse;
+  /** 2 if versions before 0.3 would misread the response, so that they refuse it. Default: 1. */
+  format?: 1 | 2 | undefined;
 }
 
 export type StoredResponse =
@@ -46,7 +65,8 @@ export interface Unreadable {
   expiresAt: number;
 }
 
-export type Entry = Claim | FinishedRecord | Unreadable;
+export type Readable = Claim | Paused | FinishedRecord;
+export type Entry = Readable | Unreadable;
 
 /** What must be true of the key for a write to be applied. DynamoDB checks it atomically. */
 export type Guard =
@@ -55,17 +75,27 @@ export type Guard =
   | { requires: 'claim'; ownerToken: string }
   /** The same, and that claim neither is `atMostOnce` nor has been sealed. */
   | { requires: 'unsealed'; ownerToken: string }
+  /** The key holds this very record. */
+  | { requires: 'record'; recordId: string }
   /** The key still holds the expired item that was seen. Whatever replaced that would expire later. */
   | { requires: 'expired'; expiresAt: number }
-  /** For a writer with no claim: the key is absent or expired at `nowMs`, or abandoned by the same request. */
+  /** For a writer with no claim: the key is absent or expired at `nowMs`, or paused or abandoned by the same request. */
   | { requires: 'free'; request: Fingerprints; nowMs: number };
 
-export type State = 'free' | 'running' | 'abandoned' | 'unknown' | 'finished' | 'unreadable';
+export type State = 'free' | 'running' | 'paused' | 'abandoned' | 'unknown' | 'finished' | 'unreadable';
 
 export function stateOf(entry: Entry | undefined, nowMs: number): State {
-  if (!entry || entry.expiresAt * 1000 <= nowMs) return 'free';
+  return !entry || entry.expiresAt * 1000 <= nowMs ? 'free' : unexpiredStateOf(entry, nowMs);
+}
+
+export function unexpiredStateOf(entry: Entry, nowMs: number): State {
   if (entry.state !== 'running' || nowMs < entry.leaseEndsAtMs) return entry.state;
   return entry.atMostOnce ? 'unknown' : 'abandoned';
+}
+
+/** When the item's operation ends, in epoch seconds. */
+export function endOf({ expiresAt, graceSeconds = 0 }: Readable): number {
+  return expiresAt - graceSeconds;
 }
 
 export function isSameRequest(a: Fingerprints, b: Fingerprints): boolean {

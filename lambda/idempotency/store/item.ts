@@ -1,13 +1,21 @@
 // The stored format, described in docs/contributing.md. Every later release must read what this one writes.
 import type { AttributeValue } from '@aws-sdk/client-dynamodb';
-import type { Claim, Entry, FinishedRecord, StoredResponse } from './entry.ts';
+import type { Entry, Readable, StepList, StoredResponse } from './entry.ts';
+import { isRequestPk } from './keys.ts';
 
 export const FORMAT_VERSION = { N: '1' };
+
+/** Every attribute that any item can have. A table's own keys must not take one of these names. */
+export const ATTRIBUTES: readonly string[] = [
+  ...['pk', 'expiresAt', 'graceSeconds', 'formatVersion', 'fingerprint', 'canonical', 'steps'],
+  ...['ownerToken', 'leaseEndsAtMs', 'unknownAtMs', 'paused'],
+  ...['recordId', 'json', 'brotli', 'pieces', 'bytes'],
+];
 
 export type Item = Record<string, AttributeValue>;
 
 /** Every attribute costs time in the SDK and in DynamoDB, so the state is told by which ones are there. */
-export function itemOf(entry: Claim | FinishedRecord): Item {
+export function itemOf(entry: Readable): Item {
   const item: Item = {
     pk: { S: entry.pk },
     expiresAt: { N: String(entry.expiresAt) },
@@ -15,6 +23,17 @@ export function itemOf(entry: Claim | FinishedRecord): Item {
     fingerprint: { S: entry.fingerprint },
   };
   if (entry.canonical) item.canonical = { S: entry.canonical };
+  if (entry.graceSeconds) item.graceSeconds = { N: String(entry.graceSeconds) };
+  if (entry.steps) item.steps = { S: JSON.stringify(entry.steps) };
+  if (entry.state === 'paused') {
+    // Versions before 0.3 read a claim whose lease has ended, and so let only the same request take it.
+    return {
+      ...item,
+      ownerToken: { S: entry.ownerToken },
+      leaseEndsAtMs: { N: '0' },
+      paused: { BOOL: true },
+    };
+  }
   if (entry.state === 'running') {
     item.ownerToken = { S: entry.ownerToken };
     item.leaseEndsAtMs = { N: String(entry.leaseEndsAtMs) };
@@ -27,6 +46,7 @@ export function itemOf(entry: Claim | FinishedRecord): Item {
   }
   const { recordId, response } = entry;
   item.recordId = { S: recordId };
+  if (entry.format === 2) item.formatVersion = { N: '2' };
   if (response.encoding === 'json') item.json = { S: response.value };
   else if (response.encoding === 'brotli') item.brotli = { B: response.value };
   else item.pieces = { N: String(response.encoding === 'pieces' ? response.value : 0) };
@@ -43,25 +63,46 @@ export function pieceItemOf(pk: string, expiresAt: number, bytes: Uint8Array): I
 }
 
 export function entryOf(item: Item): Entry {
-  const pk = item.pk?.S;
+  const pk = item.pk?.S ?? '';
   const fingerprint = item.fingerprint?.S;
   const canonical = item.canonical?.S;
   const expiresAt = Number(item.expiresAt?.N);
-  const known = item.formatVersion?.N === FORMAT_VERSION.N;
+  const graceSeconds = item.graceSeconds && Number(item.graceSeconds.N);
+  // Only the result of a step or a `once` call has a second format.
+  const format = item.recordId && item.formatVersion?.N === '2' && !isRequestPk(pk) ? 2 : undefined;
+  const known = format || item.formatVersion?.N === FORMAT_VERSION.N;
   // A damaged fingerprint must not pass for another request's: the caller takes that 409 as final.
   const whole = fingerprint?.length === 43 && (!item.canonical || canonical?.length === 43);
-  if (known && pk && whole && Number.isFinite(expiresAt)) {
-    const common = { pk, fingerprint, canonical, expiresAt };
+  if (known && pk && whole && Number.isFinite(expiresAt - (graceSeconds ?? 0))) {
+    const common = {
+      pk,
+      fingerprint,
+      canonical,
+      expiresAt,
+      graceSeconds,
+      steps: item.steps && stepsOf(item.steps),
+    };
     const recordId = item.recordId?.S;
     const response = responseOf(item);
-    if (recordId && response) return { state: 'finished', ...common, recordId, response };
+    if (recordId && response) return { state: 'finished', ...common, recordId, response, format };
     const ownerToken = item.ownerToken?.S;
+    if (ownerToken && item.paused?.BOOL) return { state: 'paused', ...common, ownerToken };
     const atMostOnce = item.unknownAtMs !== undefined;
     const leaseEndsAtMs = Number((item.unknownAtMs ?? item.leaseEndsAtMs)?.N);
     if (ownerToken && Number.isFinite(leaseEndsAtMs))
       return { state: 'running', ...common, ownerToken, leaseEndsAtMs, atMostOnce };
   }
   return { state: 'unreadable', expiresAt: Number.isFinite(expiresAt) ? expiresAt : Infinity };
+}
+
+/** No step depends on the list to be found, so a damaged one counts as one that is short. */
+function stepsOf({ S = '' }: AttributeValue): StepList {
+  try {
+    const { labels, mayBeShort } = JSON.parse(S) as StepList;
+    return { labels: labels.map((path) => path.map(String)), mayBeShort: mayBeShort !== false };
+  } catch {
+    return { labels: [], mayBeShort: true };
+  }
 }
 
 function responseOf({ json, brotli, pieces }: Item): StoredResponse | undefined {

@@ -1,12 +1,12 @@
 // The `pk` of each kind of item. Only a request's has a `#`, so no org and key can produce any other.
 import { hash } from 'node:crypto';
 
-export const MAX_PK_BYTES = 2048;
-
 /** The first `#` always ends the org, so no two pairs give the same text. */
 export function pkOf(org: string, key: string): string {
   return `${org.replaceAll('%', '%25').replaceAll('#', '%23')}#${key}`;
 }
+
+export const isRequestPk = (pk: string): boolean => pk.includes('#');
 
 export function oncePkOf(name: string, key: string): string {
   return `once:${digestOf([name, key])}`;

@@ -10,7 +10,8 @@ const WRITE_UNIT_BYTES = 1024;
 /** A record's size without the values of `pk` and the response, rounded up. */
 const RECORD_OVERHEAD_BYTES = 140;
 const CANONICAL_BYTES = 52;
-/** An item holds 409,600 bytes. This leaves room for the longest `pk` and the other attributes. */
+const GRACE_BYTES = 15;
+/** An item holds 409,600 bytes. This leaves room for the longest `pk`, the list of steps and the other attributes. */
 const PIECE_BYTES = 400_000;
 /** Enough to hide the latency, and few enough to bound the memory that the SDK's copies take. */
 const PIECES_AT_ONCE = 4;
@@ -29,8 +30,7 @@ export async function pack(
   json: string,
   leftMs: () => number,
 ): Promise<StoredResponse> {
-  const overheadBytes =
-    RECORD_OVERHEAD_BYTES + (head.canonical ? CANONICAL_BYTES : 0) + Buffer.byteLength(head.pk);
+  const overheadBytes = overheadBytesOf(table, head);
   const unitsFor = (bytes: number): number => Math.ceil((overheadBytes + bytes) / WRITE_UNIT_BYTES);
   const jsonBytes = Buffer.byteLength(json);
   if (unitsFor(jsonBytes) === 1) return { encoding: 'json', value: json };
@@ -53,6 +53,17 @@ export async function pack(
     return putItem(table, pieceItemOf(pk, head.expiresAt, bytes), leftMs());
   });
   return { encoding: 'pieces', value: count };
+}
+
+function overheadBytesOf({ schema }: Table, { pk, canonical, graceSeconds, steps }: RecordHead): number {
+  // The JSON of these two is a little longer than what they add to an item.
+  const text = pk + (steps ? JSON.stringify({ steps }) : '') + (schema ? JSON.stringify(schema) : '');
+  return (
+    RECORD_OVERHEAD_BYTES +
+    (canonical ? CANONICAL_BYTES : 0) +
+    (graceSeconds ? GRACE_BYTES : 0) +
+    Buffer.byteLength(text)
+  );
 }
 
 /** Gives the response's JSON, or `undefined` if it was not kept. `leftMs` is asked for each piece. */

@@ -1,6 +1,17 @@
 // Time limits and retries for DynamoDB calls. The SDK has no time limit of its own, and retries neither
 // transaction conflicts nor cancelled transactions.
+import type { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { isWorthRetrying, type SdkError } from './faults.ts';
+import { untilSilent } from './silence.ts';
+
+/** One attempt's way to DynamoDB. */
+export interface Link {
+  client: DynamoDBClient;
+  /** What is left of the invocation. Without it, time in the client's queue counts against a call's limit. */
+  remainingMs?(): number;
+  /** Goes around each try of each call. Only `crashTest` sets it, to stop an attempt there or to lose a reply. */
+  around?<T>(input: object, send: () => Promise<T>): Promise<T>;
+}
 
 /** With less time than this, a call would hardly leave the process. */
 export const TOO_SHORT_MS = 50;
@@ -8,6 +19,8 @@ export const TOO_SHORT_MS = 50;
 export const LAST_TRY_MS = 300;
 /** One silent connection must not use up all of a call's time. Each further silence is given longer. */
 const FIRST_SILENCE_MS = 1500;
+/** No call waits in the client's queue beyond this much before the deadline, so that a 503 is in time. */
+const KEPT_BACK_MS = 1500;
 const FIRST_BACKOFF_MS = 25;
 const LONGEST_BACKOFF_MS = 800;
 
@@ -21,17 +34,32 @@ export function sleep(ms: number): Promise<void> {
   return new Promise((resolve) => setTimeout(resolve, ms));
 }
 
-/** Repeats `call`, which must be safe to apply twice, until it works, fails for good or runs out of time. */
+/**
+ * Repeats `call`, which must be safe to apply twice, until it works, fails for good or has had `withinMs`.
+ * `input` is what it sends.
+ */
 export async function persist<T>(
+  link: Link,
+  input: object,
   withinMs: number,
   call: (abortSignal: AbortSignal) => Promise<T>,
   shouldRetry: (error: SdkError) => boolean = isWorthRetrying,
 ): Promise<T> {
-  const leftMs = countdown(withinMs);
+  const plainLeftMs = countdown(withinMs);
+  let queuedMs = 0;
+  const onQueued = (ms: number): void => {
+    queuedMs += ms;
+  };
+  const spareMs = (): number => (link.remainingMs?.() ?? 0) - KEPT_BACK_MS;
+  const leftMs = (): number =>
+    plainLeftMs() + (queuedMs && Math.max(0, Math.min(queuedMs, spareMs() - plainLeftMs())));
   let silenceMs = FIRST_SILENCE_MS;
   for (let backoffMs = FIRST_BACKOFF_MS; ; backoffMs = Math.min(backoffMs * 2, LONGEST_BACKOFF_MS)) {
+    const limitMs =
+      withinMs < TOO_SHORT_MS ? LAST_TRY_MS : Math.max(1, Math.ceil(Math.min(silenceMs, leftMs())));
+    const send = (): Promise<T> => untilSilent(link.client, { limitMs, spareMs, onQueued }, call);
     try {
-      return await abortAfter(withinMs < TOO_SHORT_MS ? LAST_TRY_MS : Math.min(silenceMs, leftMs()), call);
+      return await (link.around ? link.around(input, send) : send());
     } catch (caught) {
       const error = caught as SdkError;
       const pauseMs = backoffMs * (0.5 + Math.random() / 2);
@@ -39,25 +67,5 @@ export async function persist<T>(
       if (error.name === 'TimeoutError') silenceMs *= 2;
       await sleep(pauseMs);
     }
-  }
-}
-
-/** It rejects on its own as well as aborting, since the SDK ignores the signal while it gets credentials. */
-async function abortAfter<T>(ms: number, call: (abortSignal: AbortSignal) => Promise<T>): Promise<T> {
-  const controller = new AbortController();
-  const limitMs = Math.max(1, Math.ceil(ms));
-  let timer: ReturnType<typeof setTimeout> | undefined;
-  try {
-    return await new Promise<T>((resolve, reject) => {
-      timer = setTimeout(() => {
-        reject(
-          Object.assign(new Error(`DynamoDB did not answer in ${limitMs} ms`), { name: 'TimeoutError' }),
-        );
-        controller.abort();
-      }, limitMs);
-      call(controller.signal).then(resolve, reject);
-    });
-  } finally {
-    clearTimeout(timer);
   }
 }

@@ -1,18 +1,20 @@
 // The key's item in DynamoDB. Each verb is safe to apply twice or late, and is retried for `withinMs`.
 import {
   DeleteItemCommand,
-  type DynamoDBClient,
   GetItemCommand,
   PutItemCommand,
+  type PutItemCommandInput,
 } from '@aws-sdk/client-dynamodb';
-import type { Claim, Entry, FinishedRecord, Guard } from './entry.ts';
+import type { Entry, Guard, Readable } from './entry.ts';
 import { mayYetWork, type SdkError } from './faults.ts';
 import { entryOf, FORMAT_VERSION, type Item, itemOf } from './item.ts';
-import { countdown, persist } from './retry.ts';
+import { countdown, type Link, persist } from './retry.ts';
+import { describeKeys, expressionIn, fromSchema, keyOf, type TableSchema, toSchema } from './schema.ts';
 
-export interface Table {
-  client: DynamoDBClient;
+export interface Table extends Link {
   name: string;
+  /** Absent for a table of the package's own. */
+  schema?: TableSchema | undefined;
 }
 
 export interface PutResult {
@@ -24,19 +26,33 @@ export interface PutResult {
 const ABSENT = 'attribute_not_exists(pk)';
 const EXPIRED = 'expiresAt <= :now';
 const STILL_EXPIRED = 'expiresAt = :seen';
-// Only claims have a lease or an owner token, so neither of these can match a finished record.
+const OWN_RECORD = 'recordId = :record';
+// A finished record has neither a lease nor an owner token, so it matches none of the next three.
 const ABANDONED = 'leaseEndsAtMs <= :nowMs AND formatVersion = :version';
 const OWN_CLAIM = 'ownerToken = :owner';
 const UNSEALED_CLAIM = `${OWN_CLAIM} AND attribute_not_exists(unknownAtMs)`;
 const SAME_BYTES = 'fingerprint = :fingerprint';
 const SAME_MEANING = `(canonical = :canonical OR (attribute_not_exists(canonical) AND ${SAME_BYTES}))`;
 
-export function conditionOf(guard: Guard): { expression: string; values?: Item } {
+export function conditionOf(
+  { schema }: Table,
+  guard: Guard,
+): Pick<
+  PutItemCommandInput,
+  'ConditionExpression' | 'ExpressionAttributeNames' | 'ExpressionAttributeValues'
+> {
+  const { expression, values } = clausesOf(guard);
+  return { ...expressionIn(schema, expression), ExpressionAttributeValues: values };
+}
+
+function clausesOf(guard: Guard): { expression: string; values?: Item } {
   if (guard.requires === 'absent') return { expression: ABSENT };
   if ('ownerToken' in guard) {
     const expression = guard.requires === 'claim' ? OWN_CLAIM : UNSEALED_CLAIM;
     return { expression, values: { ':owner': { S: guard.ownerToken } } };
   }
+  if (guard.requires === 'record')
+    return { expression: OWN_RECORD, values: { ':record': { S: guard.recordId } } };
   if (guard.requires === 'expired')
     return { expression: STILL_EXPIRED, values: { ':seen': { N: String(guard.expiresAt) } } };
   const { fingerprint, canonical } = guard.request;
@@ -54,29 +70,29 @@ export function conditionOf(guard: Guard): { expression: string; values?: Item }
 
 export async function put(
   table: Table,
-  entry: Claim | FinishedRecord,
+  entry: Readable,
   guard: Guard,
   withinMs: number,
   shouldRetry?: (error: SdkError) => boolean,
 ): Promise<PutResult> {
   const leftMs = countdown(withinMs);
-  const { expression, values } = conditionOf(guard);
   const command = new PutItemCommand({
     TableName: table.name,
-    Item: itemOf(entry),
-    ConditionExpression: expression,
-    ExpressionAttributeValues: values,
+    Item: toSchema(table.schema, itemOf(entry)),
+    ...conditionOf(table, guard),
     ReturnValuesOnConditionCheckFailure: 'ALL_OLD',
   });
   try {
-    await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }), shouldRetry);
+    await send(table, command, withinMs, shouldRetry);
     return { written: true };
   } catch (error) {
     if (!isConditionFailure(error)) throw error;
     // Some emulators, and old versions of the SDK, leave the item off the error.
     return {
       written: false,
-      found: error.Item ? entryOf(error.Item) : await read(table, entry.pk, leftMs()),
+      found: error.Item
+        ? entryOf(fromSchema(table.schema, error.Item))
+        : await read(table, entry.pk, leftMs()),
     };
   }
 }
@@ -88,29 +104,51 @@ export async function read(table: Table, pk: string, withinMs: number): Promise<
 
 /** Deletes the claim that `guard` describes. If the key no longer holds it, there is nothing left to do. */
 export async function release(table: Table, pk: string, guard: Guard, withinMs: number): Promise<void> {
-  const { expression, values } = conditionOf(guard);
   const command = new DeleteItemCommand({
     TableName: table.name,
-    Key: { pk: { S: pk } },
-    ConditionExpression: expression,
-    ExpressionAttributeValues: values,
+    Key: keyOf(table.schema, pk),
+    ...conditionOf(table, guard),
   });
   try {
-    await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }), mayYetWork);
+    await send(table, command, withinMs, mayYetWork);
   } catch (error) {
     if (!isConditionFailure(error)) throw error;
   }
 }
 
 export async function getItem(table: Table, pk: string, withinMs: number): Promise<Item | undefined> {
-  const command = new GetItemCommand({ TableName: table.name, Key: { pk: { S: pk } }, ConsistentRead: true });
-  return (await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }))).Item;
+  const command = new GetItemCommand({
+    TableName: table.name,
+    Key: keyOf(table.schema, pk),
+    ConsistentRead: true,
+  });
+  const { Item } = await send<{ Item?: Item }>(table, command, withinMs);
+  return Item && fromSchema(table.schema, Item);
 }
 
 /** Unconditional: only for an item whose `pk` has no other writer. */
 export async function putItem(table: Table, item: Item, withinMs: number): Promise<void> {
-  const command = new PutItemCommand({ TableName: table.name, Item: item });
-  await persist(withinMs, (abortSignal) => table.client.send(command, { abortSignal }), mayYetWork);
+  const command = new PutItemCommand({ TableName: table.name, Item: toSchema(table.schema, item) });
+  await send(table, command, withinMs, mayYetWork);
+}
+
+export async function send<TOutput>(
+  table: Table,
+  command: GetItemCommand | PutItemCommand | DeleteItemCommand,
+  withinMs: number,
+  shouldRetry?: (error: SdkError) => boolean,
+): Promise<TOutput> {
+  const call = (abortSignal: AbortSignal): Promise<unknown> =>
+    table.client.send(command as GetItemCommand, { abortSignal });
+  try {
+    return (await persist(table, command.input, withinMs, call, shouldRetry)) as TOutput;
+  } catch (caught) {
+    const error = caught as SdkError;
+    // DynamoDB says that a key is wrong, but not which keys it got.
+    if (error.name === 'ValidationException' && /key/i.test(error.message))
+      error.message = `${describeKeys(table.schema)}. DynamoDB said: ${error.message}`;
+    throw error;
+  }
 }
 
 function isConditionFailure(error: unknown): error is SdkError & { Item?: Item } {

@@ -1,12 +1,12 @@
 // The store's verb for `commit`. It has its own file so that only bundles that use `commit` get
 // @aws-sdk/lib-dynamodb.
 import { randomUUID } from 'node:crypto';
-import type { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { TransactWriteCommand, type TransactWriteCommandInput } from '@aws-sdk/lib-dynamodb';
 import type { FinishedRecord, Guard } from './entry.ts';
 import { isBusyReason, isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from './faults.ts';
 import { type Item, itemOf } from './item.ts';
-import { persist } from './retry.ts';
+import { type Link, persist } from './retry.ts';
+import { toSchema } from './schema.ts';
 import { conditionOf, type Table } from './store.ts';
 
 /** One action of a transaction, as `@aws-sdk/lib-dynamodb` takes it. */
@@ -23,7 +23,7 @@ export type TransactionResult =
 
 /** Every copy carries one token, so DynamoDB applies the transaction once however often it arrives. */
 export async function transact(
-  client: DynamoDBClient,
+  link: Link,
   writes: readonly CommitWrite[],
   withinMs: number,
   shouldRetry?: (error: SdkError) => boolean,
@@ -31,8 +31,8 @@ export async function transact(
   const input = { TransactItems: [...writes], ClientRequestToken: randomUUID() };
   // A plain client sends this command too. DynamoDBDocumentClient.from() would change the user's client.
   const send = (abortSignal: AbortSignal): Promise<unknown> =>
-    client.send(new TransactWriteCommand(input), { abortSignal });
-  await persist(withinMs, send, shouldRetry);
+    link.client.send(new TransactWriteCommand(input), { abortSignal });
+  await persist(link, input, withinMs, send, shouldRetry);
 }
 
 export async function transactWithRecord(
@@ -42,11 +42,11 @@ export async function transactWithRecord(
   guard: Guard,
   withinMs: number,
 ): Promise<TransactionResult> {
-  const { expression, values } = conditionOf(guard);
+  const { ExpressionAttributeValues: values, ...condition } = conditionOf(table, guard);
   const Put = {
     TableName: table.name,
-    Item: plainOf(itemOf(record)),
-    ConditionExpression: expression,
+    Item: plainOf(toSchema(table.schema, itemOf(record))),
+    ...condition,
     ExpressionAttributeValues: values && plainOf(values),
   };
   let inDoubt = false;
@@ -59,7 +59,7 @@ export async function transactWithRecord(
     return isOutside ? mayYetWork(error) : isWorthRetrying(error);
   };
   try {
-    await transact(table.client, [...writes, { Put }], withinMs, shouldRetry);
+    await transact(table, [...writes, { Put }], withinMs, shouldRetry);
     return { kind: 'written' };
   } catch (caught) {
     const error = caught as SdkError;

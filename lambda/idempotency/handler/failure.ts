@@ -1,0 +1,72 @@
+// What a throw in a step or a `once` function means, and how a failure is kept.
+//
+//                 no shouldRetry   it gives true   it gives false
+//   by default    runs again       runs again      the failure is kept
+//   atMostOnce    410              runs again      410
+import type { Payload } from '../protocol/attempt.ts';
+import { log } from '../protocol/log.ts';
+import { IdempotencyError } from './idempotency-error.ts';
+import { isFunction, type Rule, type Unspecified } from './options.ts';
+import type { Run } from './run.ts';
+import type { Verdict } from './settle.ts';
+
+export interface RetryOptions {
+  /** After a crash or a throw, later attempts get an `IdempotencyError` instead of running it. Default: false. */
+  atMostOnce?: boolean | undefined;
+  /**
+   * What a throw means. `false`, or a function that gives it, keeps the failure: every attempt gets the same
+   * error, and the function does not run again. With `atMostOnce`, give `true` for an error that proves that
+   * nothing happened, and the retry runs. Default: a throw runs again, unless `atMostOnce` is set.
+   */
+  shouldRetry?: false | ((error: Unspecified) => boolean) | undefined;
+}
+
+export const SHOULD_RETRY: Rule = [
+  'false or a function of the error',
+  (value) => value === false || isFunction(value),
+];
+
+export function verdictOn(error: unknown, { atMostOnce, shouldRetry }: RetryOptions, run: Run): Verdict {
+  if (shouldRetry === undefined || isOurRefusal(error, run)) return 'unsure';
+  let retries: unknown;
+  try {
+    retries = shouldRetry === false ? false : shouldRetry(error);
+    // An async function's rejection would otherwise end the process.
+    Promise.resolve(retries).catch(() => {});
+    if (typeof retries !== 'boolean')
+      throw new TypeError('It must return true or false, and cannot be async');
+  } catch (fault) {
+    log('error', 'shouldRetry failed, so it counts as absent', run.fields, fault);
+    return 'unsure';
+  }
+  if (retries) return 'not done';
+  return atMostOnce ? 'unsure' : 'store';
+}
+
+/** Such an error says nothing about the user's own work, even when another error has been put around it. */
+function isOurRefusal(error: unknown, { hold }: Run): boolean {
+  if (hold?.commit && hold.commit.kind !== 'written') return true;
+  for (let depth = 0, link = error; link && depth < 10; depth++, link = Object(link).cause) {
+    if (link instanceof IdempotencyError) return true;
+  }
+  return false;
+}
+
+/** Format 2, because a version before 0.3 would take it for a result of `undefined`. */
+export function payloadOfFailure(error: unknown): Payload {
+  const { name, message, code } = Object(error) === error ? Object(error) : { message: String(error) };
+  const failure = {
+    name: typeof name === 'string' ? name : 'Error',
+    message: typeof message === 'string' ? message : '',
+    code: typeof code === 'string' || Number.isFinite(code) ? code : undefined,
+  };
+  return { json: JSON.stringify({ failure }), format: 2 };
+}
+
+/** The error that a stored result stands for, if it is a kept failure. */
+export function failureOf(stored: unknown, options: ErrorOptions | undefined): Error | undefined {
+  const { failure } = Object(stored);
+  if (!failure) return undefined;
+  const { message, ...fields } = failure;
+  return Object.assign(new Error(message, options), fields);
+}

@@ -1,0 +1,66 @@
+// An operation is everything done under one key: every attempt, and every step of each.
+//
+// A step has an item of its own, found by its labels. What ties that item to one operation is time: all of an
+// operation's steps end when it does, and an attempt decides once, as it begins, which operation it is part of.
+// So it sees all of the finished steps or none of them, however long it then runs.
+import { type Claim, endOf, type Readable, type StepList } from '../store/entry.ts';
+
+/** One attempt's view of its operation. The attempt's steps share it. */
+export interface Operation {
+  /** Epoch seconds. An attempt that begins later is part of a new operation. */
+  endsAt: number;
+  beganAtMs: number;
+  leaseEndsAtMs: number;
+  /** The labels, as JSON, of each step that has or may have an item. */
+  steps: Set<string>;
+  /** There may be steps that `steps` does not have. */
+  mayBeShort: boolean;
+}
+
+/** TTL must not sweep a step from under an attempt that began just in time. Lambda's longest takes 15 minutes. */
+export const STEP_GRACE_SECONDS = 3600;
+/** An instance with a slow clock must not see the steps of an operation that one with a fast clock has ended. */
+const CLOCK_MARGIN_MS = 2000;
+/** The list shares an item with a response of up to 400,000 bytes. */
+export const MOST_LISTED_STEPS = 100;
+export const MOST_LISTED_BYTES = 6000;
+
+/** An attempt lists its steps as it ends, so one that crashed and was taken over has listed none. */
+export function operationOf(claim: Claim, beganAtMs: number, tookOver: boolean): Operation {
+  return {
+    endsAt: endOf(claim),
+    beganAtMs,
+    leaseEndsAtMs: claim.leaseEndsAtMs,
+    steps: new Set(claim.steps?.labels.map((labels) => JSON.stringify(labels))),
+    mayBeShort: tookOver || Boolean(claim.steps?.mayBeShort),
+  };
+}
+
+/**
+ * Whether a step's item counts for this operation. One that ends sooner counts too while it lasts: `forget` and
+ * version 0.2 both delete a key and leave its steps, which must not run again.
+ */
+export function owns(operation: Operation, step: Readable): boolean {
+  return endOf(step) >= operation.endsAt || endOf(step) * 1000 > operation.beganAtMs + CLOCK_MARGIN_MS;
+}
+
+/** Takes in a step that an earlier attempt left. Later steps build on it, so they must not outlast it. */
+export function adopt(operation: Operation, labels: readonly string[], step: Readable): void {
+  operation.endsAt = Math.min(operation.endsAt, endOf(step));
+  // Whoever failed to list this step has not listed the steps inside it either.
+  if (!operation.steps.has(JSON.stringify(labels))) operation.mayBeShort = true;
+  operation.steps.add(JSON.stringify(labels));
+}
+
+/** The list for the key's item, or `undefined` if no step can have left anything. */
+export function stepListOf({ steps, mayBeShort }: Operation): StepList | undefined {
+  if (steps.size === 0 && !mayBeShort) return undefined;
+  const labels: string[][] = [];
+  let bytes = 0;
+  for (const json of steps) {
+    bytes += Buffer.byteLength(json) + 1;
+    if (labels.length === MOST_LISTED_STEPS || bytes > MOST_LISTED_BYTES) return { labels, mayBeShort: true };
+    labels.push(JSON.parse(json));
+  }
+  return { labels, mayBeShort };
+}
