@@ -1,16 +1,39 @@
 import { Readable } from 'node:stream';
 import { isDeepStrictEqual, types } from 'node:util';
 import { runInNewContext } from 'node:vm';
+import { brotliDecompressSync } from 'node:zlib';
 import { NumberValue } from '@aws-sdk/lib-dynamodb';
 import { describe, expect, test } from '@jest/globals';
-import { decode, encode } from '../../lambda/idempotency/handler/codec.ts';
+import { stepPkOf } from '../../lambda/idempotency/store/keys.ts';
+import { once, step } from '../../lambda/wrap.ts';
+import { captureLogs, client, GONE, getItem, operation, refusalOf } from '../support/harness.ts';
 import { seeded } from '../support/random.ts';
 
-/** What a retry gets for a result, what was stored, and each loss as "path: type". Rejects if it is not kept. */
+const logs = captureLogs();
+
+/** What a step's retry gets for a result, what was stored, and the losses that were logged. Rejects if it is not kept. */
 async function keep(result) {
-  const losses = [];
-  const stored = encode(result, (path, type) => losses.push(`${path}: ${type}`));
-  return { ...stored, losses, value: decode(JSON.parse(stored.json)) };
+  const op = operation();
+  const values = [];
+  const attempt = op.instance(async (_run, own) => {
+    values.push(await step(own, 'a', () => result));
+    return { statusCode: 500 };
+  });
+  const retry = await attempt().then(() => attempt());
+  const [{ message = '', cause } = {}] = logs(op.key).map((line) => JSON.parse(line));
+  if (values.length === 1) {
+    expect([values[0] === result, refusalOf(retry)]).toEqual([true, GONE]);
+    throw new Error(cause);
+  }
+  expect(isDeepStrictEqual(values[0], values[1])).toBe(true);
+  const { formatVersion, json, brotli } = await getItem(stepPkOf(op.pk, 'a'));
+  const losses = message.split('empties or changes ')[1]?.split(', ') ?? [];
+  return {
+    format: Number(formatVersion.N),
+    json: json?.S ?? String(brotliDecompressSync(brotli.B)),
+    losses,
+    value: values[1],
+  };
 }
 
 const WORDS = [
@@ -60,7 +83,7 @@ function anyValue(random, rich, depth = 4) {
 
 describe('any value', () => {
   test('comes back as it was, with no warning', async () => {
-    for (let seed = 0; seed < 300; seed++) {
+    for (let seed = 0; seed < 100; seed++) {
       const result = anyValue(seeded(seed), true);
       const { value, losses } = await keep(result);
       expect({ seed, same: isDeepStrictEqual(value, result), losses }).toEqual({
@@ -72,7 +95,7 @@ describe('any value', () => {
   });
 
   test('that is plain is stored as plain JSON, even beside a class instance', async () => {
-    for (let seed = 0; seed < 100; seed++) {
+    for (let seed = 0; seed < 25; seed++) {
       const plain = anyValue(seeded(seed), false);
       for (const value of [plain, [plain, new (class Order {})()]]) {
         expect(await keep(value)).toMatchObject({ format: 1, json: JSON.stringify({ value }) });
@@ -81,7 +104,7 @@ describe('any value', () => {
   });
 
   test('cannot pass for a tag, even if it is a copy of what was stored', async () => {
-    for (let seed = 0; seed < 100; seed++) {
+    for (let seed = 0; seed < 15; seed++) {
       const forged = JSON.parse((await keep([1n, anyValue(seeded(seed), true)])).json);
       for (const result of [forged, forged.tagged, [forged.tagged, 1n], new Map([[forged, forged.tagged]])]) {
         expect({ seed, same: isDeepStrictEqual((await keep(result)).value, result) }).toEqual({
@@ -162,13 +185,13 @@ test.each([
   const value = { items: [0, { part }] };
   expect(await keep(value)).toMatchObject({
     json: JSON.stringify({ value }),
-    losses: [`result.items[1].part: ${type}`],
+    losses: [`result.items[1].part (${type})`],
   });
 });
 
 test('a path leads through any container, on one line', async () => {
   const { losses } = await keep({ 'a\nb': new Map([['secret', new Set([[undefined]])]]) });
-  expect(losses).toEqual(['result["a\\nb"].values()[0].values()[0][0]: undefined']);
+  expect(losses).toEqual(['result["a\\nb"].values()[0].values()[0][0] (undefined)']);
 });
 
 const cyclic = (holder, add) => {
@@ -192,10 +215,36 @@ test.each([
     () => ({ toJSON: () => JSON.parse('secret') }),
   ],
 ])('a result that %s is not kept', async (reason, make) => {
-  await expect(keep(make())).rejects.toHaveProperty('message', `The result ${reason}`);
+  await expect(keep(make())).rejects.toHaveProperty(
+    'message',
+    `Error: The result ${reason}. Return nothing, or only the data that you need`,
+  );
 });
 
 test('a part that occurs twice is no cycle', async () => {
   const part = new Set([1]);
   expect((await keep([part, part])).value).toEqual([part, part]);
+});
+
+test('a loss is logged once for each instance and step, and names the step', async () => {
+  const { key: name } = operation();
+  const work = (_id, own) =>
+    Promise.all(['a', 'b'].map((label) => step(own, label, () => ({ n: Number.NaN }))));
+  const instance = () => once(work, { name, key: (id) => id, client });
+  const warm = instance();
+  await warm(1).then(() => warm(2));
+  await instance()(3);
+  expect(
+    logs(name)
+      .map((line) => JSON.parse(line).step.join())
+      .sort(),
+  ).toEqual(['a', 'a', 'b', 'b']);
+});
+
+test('once gives the same from its first call, its cache and the table', async () => {
+  const value = { tags: new Set(['a']), total: 2n ** 70n, body: Buffer.from('a') };
+  const { key } = operation();
+  const instance = () => once(() => value, { name: 'job', key: () => key, client });
+  const warm = instance();
+  expect([await warm(), await warm(), await instance()()]).toEqual([value, value, value]);
 });

@@ -173,3 +173,20 @@ test('its pk and downstreamKey are the same in every release', async () => {
   );
   expect(key).toBe('ti_rcC3wrWhVTuSjilcJPZNP7kVcDiuZwUgFsD6Gmm4');
 });
+
+test('a method gets its object, and further arguments arrive', async () => {
+  function work(_input, _context, ...rest) {
+    return [this.name, ...rest];
+  }
+  const service = { name: 'mailer', send: once(work, { name: randomUUID(), key: () => 1, client }) };
+  expect(await service.send({}, context(), 'a', 'b')).toEqual(['mailer', 'a', 'b']);
+});
+
+test("a durable function's context is an error, and nothing runs", async () => {
+  const job = consumer();
+  const durable = { [Symbol.for('@aws/durable-execution-sdk-js/durable-context')]: true };
+  await expect(job.instance()({ id: 'k' }, durable)).rejects.toThrow(
+    'a durable function cannot be protected',
+  );
+  expect([job.runs, await getItem(oncePkOf(job.name, 'k'))]).toEqual([0, undefined]);
+});

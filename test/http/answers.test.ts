@@ -146,6 +146,8 @@ describe.each(FORMS)('what the caller gets, through %s', (_, protect) => {
   test.each([
     ['a Node stream', () => ({ statusCode: 200, body: Readable.from(['a']) })],
     ['a web stream', () => ({ statusCode: 200, body: new ReadableStream() })],
+    ["a streaming adapter's", () => ({ meta: { statusCode: 200 }, stream: Readable.from(['a']) })],
+    ['holding a stream deep inside', () => ({ parts: [{ file: new ReadableStream() }] })],
     ['a bare stream', () => Readable.from(['a'])],
     ['a Buffer', () => ({ statusCode: 200, body: Buffer.from('a') })],
     ['not JSON', () => ({ statusCode: 200, total: 1n })],

@@ -1,10 +1,11 @@
 // The ways in which a handler can complete. test/runtime runs them under Lambda's own runtime clients.
+import { request } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, jest, test } from '@jest/globals';
 import middy from '@middy/core';
 import { idempotency, wrap } from '../../lambda/wrap.ts';
 import { context, event } from '../support/events.ts';
-import { captureLogs, created, operation, replayOf, until } from '../support/harness.ts';
+import { captureLogs, created, ENDPOINT, operation, replayOf, until } from '../support/harness.ts';
 
 const logs = captureLogs();
 const response = created(1);
@@ -33,6 +34,26 @@ describe.each([
       'X-Run': '2',
     });
   });
+
+  test.each([
+    ['its timer', (done) => setTimeout(done, 5)],
+    ['its http.request', (done) => request(ENDPOINT, (reply) => reply.resume().on('end', done)).end()],
+    ['a handle', (done) => later(done) ?? { cancel() {} }],
+  ])('a callback handler that returns %s is waited for', async (_, start) => {
+    const op = operation();
+    const handler = wrap((_event, _context, callback) => start(() => callback(null, response)));
+    expect(await handler(event(op.key), ...argsOf())).toBe(response);
+    expect(await op.instance()()).toEqual(replayOf(response));
+  });
+
+  test.each([[response], [{ id: 1 }], [[1]], ['text'], [null], [new (class Order {})()]])(
+    'one that returns the data %j has answered',
+    async (data) => {
+      expect(await wrap((_event, _context, _callback) => data)(event(operation().key), ...argsOf())).toBe(
+        data,
+      );
+    },
+  );
 
   test('an error that is called back is thrown, and frees the key', async () => {
     const op = operation();
@@ -102,4 +123,14 @@ test("Middy's signal arrives, for a callback handler too, and any other third ar
   expect(await wrap(async (_event, _context, third) => third)(event(undefined), context(), services)).toBe(
     services,
   );
+});
+
+test('a method gets its object', async () => {
+  const service = {
+    statusCode: 202,
+    handle: wrap(async function () {
+      return { statusCode: this.statusCode };
+    }),
+  };
+  expect(await service.handle(event(operation().key), context())).toEqual({ statusCode: 202 });
 });

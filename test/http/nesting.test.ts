@@ -1,5 +1,5 @@
 import { describe, expect, test } from '@jest/globals';
-import { commit, wrap } from '../../lambda/wrap.ts';
+import { commit, step, wrap } from '../../lambda/wrap.ts';
 import { createTable } from '../../local/create-table.ts';
 import { committing, effectsOf } from '../support/effects.ts';
 import { context, event } from '../support/events.ts';
@@ -10,6 +10,7 @@ import {
   FORMS,
   IN_PROGRESS,
   operation,
+  REUSED,
   refusalOf,
   replayOf,
 } from '../support/harness.ts';
@@ -72,6 +73,93 @@ describe.each(pairs)('%s inside %s', (_inner, _outer, inner, outer) => {
     expect([repeat.body, op.runs]).toEqual([first.body, 1]);
     const hiding = nested().instance(created, { concurrency: 'race', storeAs: () => 'hidden' });
     await expect(hiding()).rejects.toThrow('an outer wrap has "storeAs"');
+  });
+
+  const withToken = (run) => ({ ...created(run), token: 'secret' });
+  const hide = (name) => (response) => ({ ...response, [name]: undefined });
+  const perUser = { org: ({ user }) => `acme:${user}` };
+  const ownKey = { key: () => operation().key };
+
+  test.each([
+    ['an org for each user', perUser, 'another org'],
+    ['that, and a key of its own', { ...perUser, ...ownKey }, 'another org'],
+    ['that, and methods that leave this one out', { ...perUser, methods: ['PUT'] }, 'another org'],
+    ['storeAs and a key of its own', { storeAs: hide('token'), ...ownKey }, '"storeAs"'],
+    ['storeAs and a fixed org', { storeAs: hide('token'), org: 'tokens' }, '"storeAs"'],
+    ['storeAs and a header that was not sent', { storeAs: hide('token'), header: 'X-Key' }, '"storeAs"'],
+  ])('a route with %s is an error, so the router never stores its token', async (_, options, message) => {
+    for (const concurrency of ['wait', 'race', 'optimistic']) {
+      const op = nested(options);
+      await expect(op.instance(withToken, { concurrency })({ user: 'ann' })).rejects.toThrow(message);
+      expect([op.runs, await op.item()]).toEqual([0, undefined]);
+    }
+  });
+
+  test.each(['wait', 'race'])("a route's storeAs and a %s router's both apply", async (concurrency) => {
+    const op = nested({ storeAs: hide('token') });
+    const first = await op.instance(withToken, { storeAs: hide('body'), concurrency })();
+    expect([first.token, await op.instance()()]).toEqual([
+      'secret',
+      replayOf({ statusCode: 201, headers: first.headers }),
+    ]);
+  });
+
+  test.each([
+    ['PUT', { methods: ['PUT'] }, { method: 'PUT' }],
+    ['PUT with no claim', { methods: ['PUT'], concurrency: 'race' }, { method: 'PUT' }],
+    ['another header', { header: 'X-Key' }, { headers: { 'Idempotency-Key': undefined } }],
+  ])('a route that would see no key uses that of a router that protects %s', async (_, options, request) => {
+    const op = nested({}, (next) => (sent, own) => next({ ...sent }, own));
+    let emails = 0;
+    const route = async (run, own) => {
+      await step(own, 'email', () => ++emails);
+      return run === 1 ? { statusCode: 500 } : committing(op)(run, own);
+    };
+    const send = () =>
+      op.instance(route, options)({ ...request, headers: { ...request.headers, 'X-Key': op.key } });
+    const [, second, third] = [await send(), await send(), await send()];
+    expect([emails, await effectsOf(op), third]).toEqual([1, ['2'], replayOf(second)]);
+  });
+
+  test('a request that the handler makes up, with no key, stays apart from it', async () => {
+    const op = nested({}, (next) => async (_sent, own) => {
+      for (const method of ['POST', 'GET']) await next(event(undefined, { method }), own);
+      return created(0);
+    });
+    const first = await op.instance(committing(op))();
+    expect([await effectsOf(op), await op.instance()()]).toEqual([['1', '2'], replayOf(first)]);
+  });
+
+  describe.each(['race', 'optimistic'])('when the router is %s', (concurrency) => {
+    const stripping = (next) => (sent, own) =>
+      next({ ...sent, rawPath: sent.rawPath.replace('/v1', '') }, own);
+
+    test.each([
+      ['as it is', undefined, created],
+      ['without its prefix', stripping, created],
+      ['without its prefix, and commits', stripping, (run, own) => commit(own, [], created(run))],
+    ])(
+      'a route that gets the path %s gives its own answer, and the retry the replay',
+      async (_, router, route) => {
+        const op = nested({}, router);
+        const send = (request) => op.instance(route, { concurrency })({ path: '/v1/refunds', ...request });
+        const first = await send();
+        expect([first.headers, await send()]).toEqual([{ 'X-Run': '1' }, replayOf(first)]);
+        expect([refusalOf(await send({ body: 'other' })), op.runs]).toEqual([REUSED, 1]);
+        expect(op.kinds()).toEqual(['ran', 'replayed', 'refused']);
+      },
+    );
+
+    test("a second call of the route is not given the first one's response", async () => {
+      let second;
+      const op = nested({}, (next) => async (sent, own) => {
+        const first = await next(sent, own);
+        second = await next({ ...sent, body: 'other' }, own);
+        return first;
+      });
+      await op.instance(created, { concurrency })();
+      expect(refusalOf(second)).toEqual(REUSED);
+    });
   });
 });
 

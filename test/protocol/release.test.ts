@@ -1,9 +1,5 @@
-// Version 0.1.0 shares the table with this code during a deploy and after a rollback. The fixture is its source:
-// git archive --format=tar.gz fd75a92 lambda/wrap.ts lambda/idempotency
-import { mkdtempSync, rmSync, symlinkSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { afterAll, expect, test } from '@jest/globals';
+// Version 0.1.0 shares the table with this code during a deploy and after a rollback.
+import { expect, test } from '@jest/globals';
 import { downstreamKey, wrap } from '../../lambda/wrap.ts';
 import { context } from '../support/events.ts';
 import {
@@ -16,15 +12,11 @@ import {
   replayOf,
   UNKNOWN,
 } from '../support/harness.ts';
-import { ROOT, succeed } from '../support/run.ts';
+import { loadRelease } from '../support/releases.ts';
 
 captureLogs();
 
-const folder = mkdtempSync(join(tmpdir(), 'release-'));
-await succeed('tar', ['-xzf', 'test/fixtures/release-0.1.0.tar.gz', '-C', folder]);
-symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction');
-const release = await import(join(folder, 'lambda/wrap.ts'));
-afterAll(() => rmSync(folder, { recursive: true }));
+const release = await loadRelease('0.1.0');
 
 const either = () =>
   operation((handler, { released, ...options }) => (released ? release.wrap : wrap)(handler, options));
