@@ -28,7 +28,7 @@ function doorsOf(
       cacheBytes: 0,
     }),
   };
-  // Only the step is measured. The 500 frees the request's key, so its retry comes to the finished step.
+  // Only the step is measured. The 500 pauses the request's key, so its retry comes to the finished step.
   let figure = Number.NaN;
   const withStep = SUBJECTS.ours(
     async (_, context) => {

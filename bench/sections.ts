@@ -1,4 +1,5 @@
 // The benchmark's tables, with every limit and every number of samples.
+import { type FanOut, fanOut, SLOW_MS } from './fan-out.ts';
 import { fingerprintGrowth, type Growth } from './fingerprints.ts';
 import { type Door, functionCosts } from './functions.ts';
 import { cpuMicroseconds } from './in-process.ts';
@@ -6,6 +7,7 @@ import { mapEach, median, percentile } from './measure.ts';
 import { bundleBytes, coldStartMs, earlyLatency, peakMemory } from './processes.ts';
 import { type Limit, mib, type Row, table, times } from './report.ts';
 import { calls, largeResponse, latency, waiting, writeUnits } from './requests.ts';
+import { resultCpuMs } from './results.ts';
 import { DELAY_MS, roundTrips, type Way } from './round-trips.ts';
 import type { Each } from './subjects/index.ts';
 import { ordersJson, SMALL } from './workload.ts';
@@ -148,6 +150,59 @@ async function functions({ few }: Run): Promise<void> {
   );
 }
 
+async function fanout({ few }: Run): Promise<void> {
+  const count = few(1500);
+  const floor = await fanOut('floor', count, 'slow');
+  const row = (label: string, { ms, ran, unavailable }: FanOut, limit?: Limit): Row => [
+    label,
+    `${(ms / 1000).toFixed(1)} (${times(ms / floor.ms)})`,
+    ran,
+    unavailable,
+    limit ?? '',
+  ];
+  const rows = [row('The floor', floor)];
+  for (const way of ['once', 'step'] as const) {
+    const slow = await fanOut(way, count, 'slow');
+    rows.push(
+      row(`\`${way}\``, slow, [
+        'All run, 1.3×',
+        slow.ran === count && slow.unavailable === 0 && slow.ms <= 1.3 * floor.ms,
+      ]),
+    );
+  }
+  const silent = await fanOut('once', count, 'silent');
+  rows.push(
+    row('`once`, with the table silent', silent, [
+      'All get the 503, in 10 s',
+      silent.unavailable === count && silent.ms <= 10_000,
+    ]),
+  );
+  table(
+    `${count} functions at once on one client, with ${SLOW_MS} ms added to each call and 30 s to the deadline.`,
+    ['Under', 'Time, s', 'Ran', 'Got the 503', 'Limit'],
+    rows,
+  );
+}
+
+async function results({ few }: Run): Promise<void> {
+  const rounds = few(61);
+  const rows: Row[] = [];
+  for (const [label, bytes] of Object.entries({ '600 KB': 6e5, '6 MB': 6e6 })) {
+    const { json, ours } = await resultCpuMs(bytes, rounds);
+    rows.push([
+      label,
+      json.toFixed(1),
+      `${ours.toFixed(1)} (${times(ours / json)})`,
+      ['1.5×', ours <= 1.5 * json],
+    ]);
+  }
+  table(
+    `CPU in ms to encode and decode a step's result, a list of orders: medians of ${rounds}.`,
+    ['Size', 'JSON alone', 'This package', 'Limit'],
+    rows,
+  );
+}
+
 async function large({ few }: Run): Promise<void> {
   const [rounds, processes] = [few(31), few(5)];
   const rows: Row[] = [];
@@ -204,6 +259,8 @@ export const SECTIONS: Record<string, (run: Run) => Promise<void>> = {
   requests,
   costs,
   functions,
+  fanout,
+  results,
   large,
   duplicates,
   fingerprints,

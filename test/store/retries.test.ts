@@ -96,3 +96,18 @@ test.each(['AccessDeniedException', 'ResourceNotFoundException', 'ValidationExce
       expect([op.kinds(), proxy.steps()]).toEqual([['unrecorded'], ['claim', 'record']]);
     }),
 );
+
+test('a failed condition is not retried, although the SDK has corrected its clock from that reply', async () => {
+  const op = operation();
+  const first = await op.instance()();
+  const client = newClient(undefined, ONE_ATTEMPT);
+  let puts = 0;
+  client.middlewareStack.add((next, { commandName }) => (args) => {
+    if (commandName === 'PutItemCommand') puts++;
+    return next(args).catch((error) => {
+      error.$metadata.clockSkewCorrected = true;
+      throw error;
+    });
+  });
+  expect([await op.instance(created, { client })(), puts]).toEqual([replayOf(first), 1]);
+});

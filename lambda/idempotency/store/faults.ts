@@ -55,7 +55,9 @@ function isPassing(error: SdkError): boolean {
     (BUSY.test(name) && !PERMANENT.has(name)) ||
     error.$retryable !== undefined ||
     $metadata?.httpStatusCode === 429 ||
-    Boolean($metadata?.clockSkewCorrected || $metadata?.credentialsInvalidated) ||
+    // The SDK marks any error so when the two clocks are minutes apart, but a failed condition is a verdict.
+    Boolean($metadata?.clockSkewCorrected && name !== 'ConditionalCheckFailedException') ||
+    Boolean($metadata?.credentialsInvalidated) ||
     // An instance that was frozen between signing and sending gets this.
     (name === 'InvalidSignatureException' && String(message).includes('Signature expired')) ||
     isUndecided(error)
