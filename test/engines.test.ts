@@ -81,12 +81,81 @@ test.each([
   ['a check with no condition', 'ValidationException', (t) => [t.check('b', undefined)]],
   ['an item with no key', 'ValidationException', (t) => [t.put('d', { Item: { n: 1 } })]],
   ['a table that is not there', 'ResourceNotFoundException', (t) => [t.put('d', { TableName: 'missing' })]],
-  ['a sum with an attribute that is not there', 'ValidationException', (t) => [t.add('d', 1)]],
 ])('a transaction with %s is a %s, and writes nothing', async (_, name, more) => {
   const table = await newTable();
   await expect(transact([table.add('a', 1), ...more(table)])).rejects.toMatchObject({ name });
   expect(await table.all()).toEqual(UNTOUCHED);
 });
+
+const set = (table, UpdateExpression, value) => table.add('b', value, { UpdateExpression });
+const HALF_TOO_LARGE = 'é'.repeat(110_000);
+// DynamoDB's API reference lists each of these as a cancellation reason. DynamoDB Local makes only the first one so.
+const onDynalite = (cases) => (globalThis.ENGINE === 'dynalite' ? cases : []);
+
+test.each([
+  ['makes the item too large', (t) => set(t, 'SET half2 = :by', HALF_TOO_LARGE)],
+  ...onDynalite([
+    ['reads an attribute that is not there', (t) => t.add('d', 1)],
+    ['takes a number for a list', (t) => set(t, 'SET n = list_append(n, :by)', [1])],
+    ['writes into a map that is not there', (t) => set(t, 'SET a.b = :by', 1)],
+  ]),
+])('an update that %s cancels its transaction, with the reason ValidationError', async (_, update) => {
+  const table = await newTable();
+  await transact([set(table, 'SET half1 = :by', HALF_TOO_LARGE)]);
+  await expect(transact([table.add('a', 1), update(table)])).rejects.toMatchObject({
+    name: 'TransactionCanceledException',
+    CancellationReasons: [{ Code: 'None' }, { Code: 'ValidationError', Message: expect.any(String) }],
+  });
+  expect(await table.all()).toEqual(UNTOUCHED);
+});
+
+test.each([
+  ['a put', (TableName, Item) => documents.put({ TableName, Item })],
+  ['a batch', (name, Item) => documents.batchWrite({ RequestItems: { [name]: [{ PutRequest: { Item } }] } })],
+  ['a transaction', (TableName, Item) => transact([{ Put: { TableName, Item } }])],
+  [
+    'an update',
+    (TableName, { id, é }) =>
+      documents.update({
+        TableName,
+        Key: { id },
+        UpdateExpression: 'SET #name = :value',
+        ExpressionAttributeNames: { '#name': 'é' },
+        ExpressionAttributeValues: { ':value': é },
+      }),
+  ],
+])('%s takes an item of 400 KB in UTF-8, and not one byte more', async (_, write) => {
+  const { TableName } = await newTable();
+  // The two names and the key take 5 bytes.
+  const fits = '€😀'.repeat(50_000) + 'x'.repeat(400 * 1024 - 350_000 - 5);
+  await write(TableName, { id: 'd', é: fits });
+  await expect(write(TableName, { id: 'd', é: `${fits}x` })).rejects.toMatchObject({
+    name: 'ValidationException',
+  });
+  expect((await documents.get({ TableName, Key: { id: 'd' }, ConsistentRead: true })).Item.é).toBe(fits);
+});
+
+const arnOf = (name) => `arn:aws:dynamodb:us-east-1:000000000000:table/${name}`;
+
+test("a table's ARN stands for its name", async () => {
+  const { TableName, all } = await newTable();
+  const arn = arnOf(TableName);
+  await documents.put({ TableName: arn, Item: { id: 'd', n: 2, TableName: arn } });
+  await documents.batchWrite({ RequestItems: { [arn]: [{ DeleteRequest: { Key: { id: 'a' } } }] } });
+  const { Item } = await documents.get({ TableName: arn, Key: { id: 'd' }, ConsistentRead: true });
+  expect([Item.TableName, await all()]).toEqual([arn, { b: 1, c: 1, d: 2 }]);
+});
+
+// DynamoDB Local finds no table by its ARN there, although DynamoDB's API reference allows it.
+if (globalThis.ENGINE === 'dynalite') {
+  test("a table's ARN stands for its name in a transaction", async () => {
+    const { TableName, add, all } = await newTable();
+    const byArn = add('a', 1, { TableName: arnOf(TableName) });
+    await transact([byArn]);
+    await expect(transact([byArn, add('a', 1)])).rejects.toThrow('multiple operations on one item');
+    expect(await all()).toEqual({ ...UNTOUCHED, a: 2 });
+  });
+}
 
 test('a request token applies its transaction once, and no other', async () => {
   const { add, all } = await newTable();

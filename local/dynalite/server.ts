@@ -1,15 +1,16 @@
 // The dynalite engine's process: dynalite, behind a server that adds what it lacks. It prints its port.
-import { createServer, type Server } from 'node:http';
-import { createRequire } from 'node:module';
+import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { listen } from '../listen.ts';
 import { type Call, connect, failedCondition, failure, type Input, locate, type Reply } from './calls.ts';
+import { loadDynalite } from './load.ts';
+import { removeArns } from './table-names.ts';
 import { transactWriteItems } from './transaction.ts';
 
 async function main(dynalitePath: string, port: number): Promise<void> {
   process.stdin.on('close', () => process.exit()).resume();
-  const dynalite: (options: object) => Server = createRequire(import.meta.url)(dynalitePath);
+  const dynalite = loadDynalite(dynalitePath);
   const inner = dynalite({ createTableMs: 0, updateTableMs: 0, deleteTableMs: 0 });
   // Neither server closes an idle connection, so no call can meet one that is just closing.
   inner.keepAliveTimeout = 0;
@@ -39,6 +40,7 @@ async function answer(call: Call, action: string, body: string): Promise<Reply> 
   } catch {
     return failure('SerializationException', 'The body is not JSON.');
   }
+  removeArns(input);
   if (action === 'TransactWriteItems') return transactWriteItems(call, input);
   const reply = await call(action, input);
   // dynalite finishes these on a timer, which this one outlasts. As in DynamoDB Local, the table is then ready.

@@ -12,6 +12,9 @@ const ACTIONS = new Map([
 const MAX_ACTIONS = 100;
 const MAX_BYTES = 4 * 1024 * 1024;
 const TOKEN_LIFE_MS = 600_000;
+/** Faults of an update that depend on the stored item. DynamoDB gives these as reasons, and refuses others outright. */
+const BAD_UPDATE =
+  /^(An operand in the update|Item size to update|The document path|The provided expression refers|The update expression attempted)/;
 const DONE: Reply = { status: 200, body: {} };
 
 /** The request tokens of transactions that were applied. */
@@ -72,6 +75,8 @@ async function apply(call: Call, writes: Write[]): Promise<Reply> {
     else if (failedCondition(reply)) {
       const Item = input.ReturnValuesOnConditionCheckFailure === 'ALL_OLD' ? before.Item : undefined;
       reasons.push({ Code: 'ConditionalCheckFailed', Message: reply.body.message, Item });
+    } else if (BAD_UPDATE.test(reply.body.message)) {
+      reasons.push({ Code: 'ValidationError', Message: reply.body.message });
     } else refusal ??= reply;
   }
   if (reasons.some(({ Code }) => Code !== 'None')) refusal ??= cancelled(reasons);
