@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 // npx middy-idempotency-key
+import { createRequire } from 'node:module';
 import { Failure, UsageError } from './command/failure.ts';
 import { say, warn } from './command/terminal.ts';
 
@@ -8,6 +9,7 @@ const HELP = `Usage: middy-idempotency-key COMMAND
   inspect KEY   Show what the table holds for a key.
   forget KEY    Delete a key, so that its next request runs.
   check URL     Send real writes to an API, to see that it is safe to retry.
+  --version     Show the package's version.
 
 Each command has --help. The exit status is 0 on success, 1 on a failed check or a refusal, and 2 on bad usage.`;
 
@@ -23,6 +25,7 @@ async function main([name = '', ...args]: string[]): Promise<number> {
   try {
     if (load) await (await load())(args);
     else if (['--help', '-h', 'help'].includes(name)) say(...HELP.split('\n'));
+    else if (['--version', '-v'].includes(name)) say(readVersion());
     else throw new UsageError('The first argument must be inspect, forget or check.');
     return 0;
   } catch (error) {
@@ -35,6 +38,11 @@ async function main([name = '', ...args]: string[]): Promise<number> {
     warn(error instanceof Failure ? error.message : `The command failed unexpectedly (${code ?? kind}).`);
     return 1;
   }
+}
+
+/** By the package's own name, since the path to its manifest differs between a clone and dist/. */
+function readVersion(): string {
+  return createRequire(import.meta.url)('middy-idempotency-key/package.json').version;
 }
 
 // A reader that leaves early, such as `head`, must not stop a command halfway.

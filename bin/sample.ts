@@ -4,7 +4,13 @@ import { saveApiKey } from '../lambda/api/api-keys.ts';
 import { handlerUrl, ROUTES } from '../lambda/api/routes.ts';
 import { AGENTS_TABLE, API_KEYS_TABLE, nameOf } from '../lambda/api/tables.ts';
 import { createTable } from '../local/create-table.ts';
-import { type LocalGateway, type ServeOptions, serve, startDynamoDB } from '../local/index.ts';
+import {
+  type LocalDynamoDB,
+  type LocalGateway,
+  type ServeOptions,
+  serve,
+  startDynamoDB,
+} from '../local/index.ts';
 
 /** Only this file creates them, so no deployed table has them. */
 export const LOCAL_API_KEYS = { 'local-acme': 'acme', 'local-globex': 'globex' };
@@ -16,8 +22,12 @@ export interface SampleOptions extends Pick<ServeOptions, 'port' | 'timeoutMs' |
   tablePrefix?: string;
 }
 
+export interface Sample extends LocalGateway {
+  database: Pick<LocalDynamoDB, 'endpoint' | 'tableName'>;
+}
+
 /** Once for each process: the handlers keep the client that they make when they are first imported. */
-export async function startSample(options: SampleOptions = {}): Promise<LocalGateway> {
+export async function startSample(options: SampleOptions = {}): Promise<Sample> {
   const { endpoint, tablePrefix = '', ...serveOptions } = options;
   const database = await startDynamoDB({ endpoint, tableName: `${tablePrefix}idempotency` });
   try {
@@ -35,7 +45,7 @@ export async function startSample(options: SampleOptions = {}): Promise<LocalGat
     const routes: Record<string, () => unknown> = {};
     for (const { method, path, name } of ROUTES) routes[`${method} ${path}`] = await load(name);
     const gateway = await serve(routes, { ...serveOptions, authorizer: await load('authorizer') });
-    return { url: gateway.url, stop: () => gateway.stop().then(database.stop) };
+    return { url: gateway.url, database, stop: () => gateway.stop().then(database.stop) };
   } catch (error) {
     await database.stop();
     throw error;

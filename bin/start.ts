@@ -1,4 +1,5 @@
 // npm start
+import { CREDENTIALS, REGION } from '../local/environment.ts';
 import { LOCAL_API_KEYS, startSample } from './sample.ts';
 
 const { PORT, DYNAMODB_ENDPOINT } = process.env;
@@ -11,6 +12,7 @@ try {
   const api = await startSample({ port, endpoint: DYNAMODB_ENDPOINT || undefined, log: console.log });
   for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => api.stop().then(() => process.exit()));
 
+  // The command empties AWS_PROFILE, since the SDK would take a profile's credentials over the dummy ones.
   console.log(`The agents API is at ${api.url}. API keys: ${Object.keys(LOCAL_API_KEYS).join(', ')}.
 
 Send this twice. The second answer is a replay:
@@ -23,6 +25,12 @@ Send this twice. The second answer is a replay:
 Then see that there is one agent:
 
   curl ${api.url}/api/v1/agents -H 'Authorization: Bearer local-acme'
+
+And, from this folder, see what is stored for the key:
+
+  AWS_ENDPOINT_URL_DYNAMODB='${api.database.endpoint}' AWS_REGION=${REGION} AWS_PROFILE= \\
+    AWS_ACCESS_KEY_ID=${CREDENTIALS.accessKeyId} AWS_SECRET_ACCESS_KEY=${CREDENTIALS.secretAccessKey} \\
+    npm run --silent command -- inspect first-try --org acme --table ${api.database.tableName}
 
 Ctrl-C stops everything.
 `);

@@ -4,6 +4,7 @@ import type { Reply } from './send.ts';
 const NO_ORG = 'no org. Give the authorizer an orgId or org_id, or set the "org" option.';
 const NO_TABLE =
   "no table, or no permission to use it. Check IDEMPOTENCY_TABLE_NAME and the function's role; its log has the cause.";
+const NO_ROUTE = 'no route has this URL and method. Check the stage, the path and -X.';
 
 const BY_CODE = new Map([
   ['idempotency_org_missing', NO_ORG],
@@ -34,13 +35,17 @@ export function faultOf(reply: Reply): string | undefined {
 }
 
 /** `formatRefusal` may leave the code out, but every refusal has X-Should-Retry. */
-function guessFromStatus({ status, headers }: Reply): string | undefined {
+function guessFromStatus({ status, headers, unknownRoute }: Reply): string | undefined {
   const refused = headers['x-should-retry'] !== undefined;
   if (refused && status === 403) return NO_ORG;
   if (refused && status === 503) return NO_TABLE;
+  if (unknownRoute) return `${NO_ROUTE} A route that uses IAM answers an unsigned request in the same way.`;
   if (status === 401 || status === 403)
     return 'the credentials were not accepted (pass them with -H), or no org.';
   if (status === 307 || status === 308) return 'the URL redirects. Give the final one.';
+  if (status === 504) {
+    return "a timeout: the gateway stopped waiting for the function, which may still finish the write. See the function's log.";
+  }
   if (status >= 500) {
     return "the function failed, as it does with no table in IDEMPOTENCY_TABLE_NAME. See the function's log.";
   }
@@ -50,9 +55,15 @@ function guessFromStatus({ status, headers }: Reply): string | undefined {
   return undefined;
 }
 
+/** For a 4xx that `faultOf` does not explain. */
+export function whyTurnedDown({ status }: Reply): string {
+  return status === 404 || status === 405
+    ? `${NO_ROUTE} Or the handler did not find what the request names.`
+    : 'the API does not accept this request. Give it a valid one with -d and -H; JSON needs -H "Content-Type: application/json".';
+}
+
 /** From outside these look the same: a request that has lost its key passes straight through the middleware. */
 export function whyNotReplayed({ status }: Reply, keyHeader: string): string {
   const unprotected = `the handler is not wrapped, or the ${keyHeader} header is not forwarded to it by a proxy or CDN.`;
-  if (status === 404 || status === 405) return `no route has this URL and method, or ${unprotected}`;
   return status >= 300 && status < 400 ? `the URL redirects, or ${unprotected}` : unprotected;
 }

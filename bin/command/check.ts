@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { readArguments } from './arguments.ts';
-import { faultOf, whyNotReplayed } from './causes.ts';
+import { faultOf, whyNotReplayed, whyTurnedDown } from './causes.ts';
 import { checkCors } from './cors.ts';
 import { CURL_OPTIONS, isToken, type Request, requestOf } from './curl.ts';
 import { Failure, UsageError } from './failure.ts';
@@ -12,7 +12,8 @@ import { say } from './terminal.ts';
 const help = `Usage: middy-idempotency-key check URL [-X METHOD] [-H HEADER]... [-d DATA]... [--origin ORIGIN]
 
 Sends REAL WRITES, under keys of its own: a request, its repeat, ten at once under a second key, and the first key
-with a changed body. A protected handler runs once for each key. Use data that you can throw away.
+with a changed body. A protected handler runs once for each key. Give it a request that the API accepts, with data
+that you can throw away.
 
   -X, --request METHOD   Default: POST.
   -H, --header HEADER    "Name: value", or @FILE with one on each line.
@@ -92,8 +93,11 @@ function expectAnswer(reply: Reply): Reply {
 async function checkFirst(request: Request): Promise<Passed> {
   const reply = expectAnswer(await send(request));
   if (reply.replayed) throw new Failure(`a new key got a replay. ${NOT_FROM_HEADER}`);
-  const note = reply.status >= 400 ? '; the API turned it down, so the rest tests only that answer' : '';
-  return { reply, text: `${reply.status}${note}` };
+  // A 4xx is stored and replayed too, so the other checks would pass without one write having been made.
+  if (reply.status >= 400) {
+    throw new Failure(`${reply.status}, so nothing was shown to work. Likely cause: ${whyTurnedDown(reply)}`);
+  }
+  return { reply, text: String(reply.status) };
 }
 
 async function checkRepeat(request: Request, first: Reply, keyHeader: string): Promise<Passed> {

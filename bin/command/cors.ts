@@ -25,6 +25,9 @@ export async function checkCors(request: Request, origin: string, answers: Reply
   const allowsOrigin = (reply: Reply): boolean =>
     ['*', origin].includes(reply.headers['access-control-allow-origin'] ?? '');
 
+  if (preflight.unknownRoute) {
+    throw new Failure(`the preflight got ${preflight.status}. Likely cause: this URL has no OPTIONS route.`);
+  }
   if (preflight.status >= 300) {
     throw new Failure(
       `the preflight got ${preflight.status}. Likely cause: no CORS settings, or OPTIONS needs credentials.`,

@@ -14,11 +14,16 @@ export interface Reply {
   hash: string;
   /** What looks like a refusal's code. Only ever compared with known ones. */
   code: string | undefined;
+  /** Whether this is how a REST API answers for a route that it does not have. */
+  unknownRoute: boolean;
 }
 
 /** A gateway gives up after 29 or 30 s, and its answer says more than a timeout here would. */
 export const PATIENCE_MS = 35_000;
 const LONGEST_REFUSAL_BYTES = 16_384;
+/** A REST API takes a request for an unknown route as one to AWS itself, and finds its signature absent or malformed. */
+const UNKNOWN_ROUTE =
+  /Missing ?Authentication ?Token|IncompleteSignature|Authorization header requires|\(missing equal-sign\) in Authorization/;
 
 /** It follows no redirect, which could take the credentials to another host. */
 export async function send({ url, method, headers, body }: Request): Promise<Reply> {
@@ -48,5 +53,6 @@ async function read(response: IncomingMessage): Promise<Reply> {
   }
   const replayed = headers['idempotent-replayed'] === 'true';
   const code = status >= 400 && !replayed ? /\bidempotency_[a-z_]+/.exec(start)?.[0] : undefined;
-  return { status, headers, replayed, hash: hash.digest('hex'), code };
+  const unknownRoute = status === 403 && UNKNOWN_ROUTE.test(`${headers['x-amzn-errortype']} ${start}`);
+  return { status, headers, replayed, hash: hash.digest('hex'), code, unknownRoute };
 }

@@ -80,7 +80,7 @@ test('the sample passes with the arguments that npm start prints, and makes one 
     /header is not forwarded/,
   );
   expectFailure(await check(url), 'request', /401.*credentials/);
-  expectFailure(await check(`${url}/typo`), 'repeat', /no route/);
+  expectFailure(await check(`${url}/typo`), 'request', /404.*no route/);
 });
 
 describe('it passes, and the handler runs once for each key,', () => {
@@ -99,7 +99,6 @@ describe('it passes, and the handler runs once for each key,', () => {
       ['--key-header', 'X-Key', '-X', 'PATCH'],
     ],
     ['when the handler turns the second key down', {}, (run) => ({ statusCode: run === 1 ? 201 : 409 })],
-    ['when it turns both down', {}, (run) => ({ statusCode: 422, body: String(run) })],
     ['with storeAs', { storeAs: (response) => ({ ...response, body: 'hidden' }) }],
     ['with a result that has no statusCode', {}, (run) => ({ run })],
   ])('%s', async (...[, options, respond, args = []]) => {
@@ -162,6 +161,28 @@ describe('it fails, and names the cause:', () => {
     expectFailure(await check(url), 'request', /500.*IDEMPOTENCY_TABLE_NAME/);
   });
 
+  test.each([400, 409, 422])('a handler that answers every write with %i', async (statusCode) => {
+    const served = await api(wrapped(), () => ({ statusCode }));
+    expectFailure(await check(served.url), 'request', `${statusCode}, so nothing was shown to work`);
+    expect(served.runs).toBe(1);
+  });
+
+  const errorType = (name) => ({ 'x-amzn-ErrorType': name });
+  test.each([
+    [403, 'Missing Authentication Token', {}, 'no route'],
+    [403, 'A message of their own', errorType('MissingAuthenticationTokenException'), 'no route'],
+    [403, "Authorization header requires 'Credential' parameter.", {}, 'no route'],
+    [403, 'Invalid key=value pair (missing equal-sign) in Authorization header', {}, 'no route'],
+    [403, 'A message of their own', errorType('IncompleteSignatureException'), 'no route'],
+    [403, 'User is not authorized', errorType('AccessDeniedException'), 'the credentials'],
+    [504, 'Endpoint request timed out', {}, 'a timeout'],
+  ])('a gateway that answers %i, "%s", %j', async (status, message, headers, cause) => {
+    const url = await server((_, response) =>
+      response.writeHead(status, headers).end(JSON.stringify({ message })),
+    );
+    expectFailure(await check(url), 'request', `${status}. Likely cause: ${cause}`);
+  });
+
   test('duplicates that all run', async () => {
     const served = await api(wrapped({ concurrency: 'race' }), async (run) => {
       if (run > 1) await until(() => served.runs === 11);
@@ -216,6 +237,16 @@ describe('with --origin', () => {
     const headers = ['-H', 'Authorization: Bearer a', '-H', 'Content-Type: application/json'];
     const result = await check((await api(protect)).url, '-X', 'PATCH', ...headers, '--origin', `${ORIGIN}/`);
     expect(result).toMatchObject({ status, stdout: expect.stringMatching(line) });
+  });
+
+  test('it says that a REST API has no OPTIONS route', async () => {
+    const noRoute = { statusCode: 403, body: '{"message":"Missing Authentication Token"}' };
+    const { url } = await api((handler) => {
+      const protectedHandler = wrapped()(handler);
+      return async (event, context) =>
+        event.requestContext.http.method === 'OPTIONS' ? noRoute : protectedHandler(event, context);
+    });
+    expectFailure(await check(url, '--origin', ORIGIN), 'CORS', /no OPTIONS route/);
   });
 });
 

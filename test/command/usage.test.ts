@@ -1,5 +1,7 @@
+import { readFileSync } from 'node:fs';
 import { expect, test } from '@jest/globals';
 import { command } from '../support/command.ts';
+import { ROOT } from '../support/run.ts';
 
 test.each([[[]], [['inspect']], [['forget']], [['check']]])('%j has --help', async (args) => {
   expect(await command([...args, '--help'])).toMatchObject({
@@ -7,6 +9,11 @@ test.each([[[]], [['inspect']], [['forget']], [['check']]])('%j has --help', asy
     stdout: expect.stringMatching(`^Usage: middy-idempotency-key ${args[0] ?? 'COMMAND'} ?`),
     stderr: '',
   });
+});
+
+test.each(['--version', '-v'])('%s prints the version', async (flag) => {
+  const { version } = JSON.parse(readFileSync(`${ROOT}/package.json`, 'utf8'));
+  expect(await command([flag])).toMatchObject({ status: 0, output: `${version}\n` });
 });
 
 test.each([
