@@ -90,6 +90,31 @@ describe.each([
   test('TypeScript 4.9 finds each mistake, and no fault in the types', () => expectMistakes(project));
 });
 
+test("a project that pins only the SDK's client keeps it, and commits once, with the manual's line", async () => {
+  const dependencies = { '@aws-sdk/client-dynamodb': '3.687.0', '@middy/core': '4', dynalite: '4' };
+  const project = newProject('pinned', { dependencies });
+  await project.installAsInManual('npm install --save-exact ./middy');
+  expect(await project.shell('npm ls @aws-sdk/client-dynamodb --depth=0')).toContain('@3.687.0');
+  project.copy('older.cjs');
+  expect(JSON.parse(await project.shell('node older.cjs default')).statuses).toEqual([201, 201, 409]);
+});
+
+test("the manual's stack and alarms synthesize on the oldest CDK, with the runtime that the manual gives", async () => {
+  const project = newProject('oldest-cdk', {});
+  const oldest = ['aws-cdk-lib', 'constructs'].map(
+    (name) => `${name}@${MANIFEST.peerDependencies[name].slice(1)}`,
+  );
+  await project.install('--save-exact', TARBALL, ...oldest, 'esbuild', 'tsx');
+  writeExamples(project.cwd, ['refunds.ts', 'app.ts']);
+  const app = readFileSync(join(project.cwd, 'app.ts'), 'utf8').replace('NODEJS_24_X', 'NODEJS_20_X');
+  const alarms = `import { IdempotencyMonitoring } from 'middy-idempotency-key/cdk';
+    new IdempotencyMonitoring(stack, 'Monitoring', { namespace: 'Shop' });`;
+  project.write('app.ts', app + alarms);
+  expect(await project.shell('CDK_OUTDIR=out npx tsx app.ts && cat out/Shop.template.json')).toMatch(
+    /IDEMPOTENCY_TABLE_NAME.*expiresAt.*AWS::CloudWatch::Alarm/s,
+  );
+});
+
 test("TypeScript 4.9 finds each mistake with today's SDK too", async () => {
   const project = newProject('typescript-4', {});
   await project.install('--save-exact', '--before', '2024-03-25', 'typescript@4.9', '@types/node@18');

@@ -1,7 +1,6 @@
 // The package as a user gets it: installed into empty projects, where the manual is followed.
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { pathToFileURL } from 'node:url';
 import { beforeAll, describe, expect, test } from '@jest/globals';
 import { buildSync } from 'esbuild';
 import { ENGINES } from '../support/global-engines.js';
@@ -31,15 +30,15 @@ test.each([
 });
 
 describe.each([
-  ['tarball', 'module', TARBALL],
-  ['git URL', 'commonjs', `git+${pathToFileURL(ROOT)}`],
-])('installed from the %s, in a project of type %s', (_, type, spec) => {
+  ['tarball', 'module', 'npm install ./middy'],
+  ['git URL', 'commonjs', 'npm install GIT_URL'],
+])('installed from the %s, in a project of type %s', (_, type, line) => {
   const project = newProject(type, { type });
   const { cwd, shell } = project;
   const evaluate = (node, code) => project.run(node, NO_REQUIRE_OF_ESM, '--input-type=commonjs', '-e', code);
 
   beforeAll(async () => {
-    await project.install(spec);
+    await project.installAsInManual(line);
     writeExamples(cwd, ['refunds.ts', 'test/refunds.test.ts', 'app.ts']);
   });
 
@@ -140,6 +139,10 @@ describe.each([
       states: ['finished', 'free'],
       runs: 4,
     });
+  });
+
+  test('the command knows its version', async () => {
+    expect(await shell(`npx --no -- ${NAME} --version`)).toBe(`${MANIFEST.version}\n`);
   });
 
   test('its types resolve', async () => {

@@ -1,6 +1,8 @@
 // A user's project, in a folder outside the checkout.
 import { cpSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { commandFrom } from '../support/manual.ts';
 import { ROOT, run, succeed } from '../support/run.ts';
 
 const SCRATCH = process.env.PACKAGE_SCRATCH;
@@ -25,11 +27,15 @@ const env = {
   npm_config_prefer_offline: 'true',
   npm_config_audit: 'false',
   npm_config_fund: 'false',
+  // Yarn would use a registry of its own, and take a cached tarball of the same name for this one.
+  YARN_REGISTRY: (await succeed('npm', ['config', 'get', 'registry'])).trim(),
+  YARN_CACHE_FOLDER: join(SCRATCH, 'yarn-cache'),
 };
 
 export function newProject(name, manifest = undefined) {
   const cwd = join(SCRATCH, name);
   const write = (file, text) => writeFileSync(join(cwd, file), text);
+  const shell = (command) => succeed('sh', ['-c', `${command} 2>&1`], { cwd, env });
   mkdirSync(cwd);
   if (manifest) write('package.json', JSON.stringify(manifest));
   return {
@@ -39,7 +45,13 @@ export function newProject(name, manifest = undefined) {
     copy: (file, to = file) => cpSync(join(ROOT, 'test/package/files', file), join(cwd, to)),
     install: (...args) => succeed('npm', ['install', ...args], { cwd, env }),
     /** Runs a command that must succeed, and gives all that it printed. */
-    shell: (command) => succeed('sh', ['-c', `${command} 2>&1`], { cwd, env }),
+    shell,
+    /** Runs the manual's install line that starts with these words. `bin` is a folder that has its program. */
+    installAsInManual(start, bin = undefined) {
+      cpSync(TARBALL, join(cwd, basename(TARBALL)));
+      const command = commandFrom(start).replaceAll('GIT_URL', `git+${pathToFileURL(ROOT)}`);
+      return shell(bin ? `PATH="${bin}:$PATH" ${command}` : command);
+    },
     run: (file, ...args) => run(file, args, { cwd, env }),
   };
 }
