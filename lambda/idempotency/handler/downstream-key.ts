@@ -3,9 +3,12 @@ import { digestOf } from '../store/keys.ts';
 import { runOf } from './enclosing.ts';
 
 /**
- * An idempotency key to pass to another service, such as a payment API: 43 URL-safe characters. It is the
- * same on every attempt at this operation, and differs for any other org, key, fingerprint, step or label.
- * On a request with no key, it is unique to the invocation.
+ * A key to send to a service that takes idempotency keys, or to put in a unique column, so that it acts once.
+ * It is the same on every attempt at this request, and differs for any other org, key, request, step or label.
+ * It has 43 URL-safe characters. On a request with no key, every invocation gets a new one.
+ *
+ * @example
+ * await stripe.refunds.create({ charge }, { idempotencyKey: downstreamKey(context, 'refund') });
  */
 export function downstreamKey(context: object, label: string): string {
   const { root, fields } = runOf(context, 'downstreamKey');

@@ -10,7 +10,15 @@ const REASONS: Partial<Record<RefusalCode, string>> = {
 
 const BRAND = Symbol.for('middy-idempotency-key/IdempotencyError');
 
-/** What `step` and `once` throw where `wrap` would answer with a refusal. */
+/**
+ * What `step` and `once` throw when they can neither run nor give a stored result. `code` says why.
+ *
+ * @example
+ * await step(context, 'receipt', sendReceipt, { atMostOnce: true }).catch((error) => {
+ *   const mayBeSent = error instanceof IdempotencyError && error.code === 'idempotency_outcome_unknown';
+ *   if (!mayBeSent) throw error;
+ * });
+ */
 export class IdempotencyError extends Error {
   override readonly name = 'IdempotencyError';
   readonly code: RefusalCode;

@@ -18,6 +18,12 @@ export interface MiddyRequest<TEvent = unknown> {
   internal?: object;
 }
 
+/**
+ * What `idempotency` returns.
+ *
+ * @example
+ * const middleware: IdempotencyMiddleware = idempotency({ required: true });
+ */
 export interface IdempotencyMiddleware<TEvent = unknown> {
   before(request: MiddyRequest<TEvent>): Promise<unknown>;
   after(request: MiddyRequest<TEvent>): Promise<void>;
@@ -27,11 +33,17 @@ export interface IdempotencyMiddleware<TEvent = unknown> {
 /** A request that has been let through to its handler. */
 interface Open extends Admitted {
   timedOut: boolean;
-  /** The first completion's call of `close`. */
+  /** Set by whichever ends the request first: a hook, or one of the context's methods. */
   closing?: Promise<unknown>;
 }
 
-/** Middy middleware that runs a keyed write once. Use it first in the chain, or prefer `wrap`. */
+/**
+ * `wrap` as Middy middleware. Put it after authentication and before everything else. A replay skips every other
+ * middleware's `after`, so prefer `wrap` if one of those adds headers.
+ *
+ * @example
+ * export const handler = middy(createRefund).use(idempotency({ org: 'my-shop' })).use(jsonBodyParser());
+ */
 export function idempotency<TEvent = unknown, TResult = Unspecified>(
   options?: IdempotencyOptions<unknown extends TEvent ? Unspecified : TEvent, TResult>,
 ): IdempotencyMiddleware<TEvent> {

@@ -1,4 +1,3 @@
-// The options of `wrap` and `idempotency`.
 import {
   checked,
   FLAG,
@@ -21,6 +20,12 @@ import { type GatewayResponse, isStoredByDefault } from './response.ts';
 
 type Reader<TEvent, TValue> = (event: TEvent, context?: Unspecified) => TValue | Promise<TValue>;
 
+/**
+ * The options of `wrap` and `idempotency`.
+ *
+ * @example
+ * const options: IdempotencyOptions = { org: 'my-shop', required: true, ttlSeconds: 7 * 86_400 };
+ */
 export interface IdempotencyOptions<TEvent = Unspecified, TResult = Unspecified> extends SharedOptions {
   /**
    * Whose keys these are: a string for one tenant, or a function that gives a non-empty string or a finite
@@ -52,7 +57,7 @@ export interface IdempotencyOptions<TEvent = Unspecified, TResult = Unspecified>
    * with a 429 at once. `'race'` and `'optimistic'` run the handler too, and are safe only with `commit`.
    */
   concurrency?: 'wait' | 'reject' | 'race' | 'optimistic' | undefined;
-  /** Returning false frees the key. Default: true, except for 5xx and the statuses that ask for a retry. */
+  /** Return false to store nothing, so that the retry runs. Default: true, except for 5xx and the statuses that ask for a retry. */
   shouldStore?: ((response: TResult) => boolean | Promise<boolean>) | undefined;
   /** Gets a copy of the response, and gives what is stored and replayed. If it gives nothing, retries get a 410. */
   storeAs?: ((response: TResult) => unknown) | undefined;

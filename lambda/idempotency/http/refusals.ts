@@ -4,7 +4,12 @@ import { type LogFields, log } from '../protocol/log.ts';
 import type { RefusalCode } from '../protocol/outcome.ts';
 import { type GatewayResponse, hasStatus, withHeader, withOneHeaderMap } from './response.ts';
 
-/** What `formatRefusal` is given. */
+/**
+ * An answer that the package gives in place of the handler's, as `formatRefusal` gets it.
+ *
+ * @example
+ * const formatRefusal = ({ statusCode, message }: Refusal) => ({ statusCode, body: message });
+ */
 export interface Refusal {
   statusCode: number;
   code: RefusalCode;

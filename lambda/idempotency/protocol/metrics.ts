@@ -16,6 +16,9 @@ export type MetricName = (typeof KIND_METRICS)[Outcome['kind']] | FaultMetric;
 /**
  * An `onOutcome` that counts outcomes in CloudWatch, by writing Embedded Metric Format lines to the log.
  * The metrics have no dimensions, so their cost does not grow with the number of orgs.
+ *
+ * @example
+ * export const handler = wrap(createRefund, { onOutcome: logMetrics('Shop/Idempotency') });
  */
 export function logMetrics(namespace: string): (outcome: Outcome) => void {
   checkNamespace('logMetrics', namespace);

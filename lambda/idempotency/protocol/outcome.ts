@@ -1,5 +1,12 @@
 // What can become of a keyed call.
 
+/**
+ * Why a request, a step or a `once` call was refused.
+ *
+ * @example
+ * const isWorthRetrying = (code: RefusalCode) =>
+ *   code === 'idempotency_request_in_progress' || code === 'idempotency_store_unavailable';
+ */
 export type RefusalCode =
   | 'idempotency_key_invalid'
   | 'idempotency_key_required'
@@ -10,11 +17,17 @@ export type RefusalCode =
   | 'idempotency_request_in_progress'
   | 'idempotency_store_unavailable';
 
-/** What became of one keyed request, or one call of a `once` function. */
+/**
+ * What became of one keyed request, or one call of a `once` function.
+ *
+ * @example
+ * const onOutcome = ({ kind, key }: Outcome) => console.log(`${key}: ${kind}`);
+ */
 export interface Outcome {
   /**
    * - `ran`: the handler ran and the key has a record.
-   * - `freed`: the handler threw or gave a response that is not stored, and a retry will run it.
+   * - `freed`: the handler threw or gave a response that is not stored, and a retry will run it. If its
+   *   steps have left something, the key is paused, and only the same request may go on.
    * - `unrecorded`: the handler ran, but the key was neither recorded nor freed.
    * - `replayed`: the caller got the stored response.
    * - `refused`: the caller got the refusal named by `code`.

@@ -9,7 +9,12 @@ import { type Link, persist } from './retry.ts';
 import { toSchema } from './schema.ts';
 import { conditionOf, type Table } from './store.ts';
 
-/** One action of a transaction, as `@aws-sdk/lib-dynamodb` takes it. */
+/**
+ * One action of a transaction, as `@aws-sdk/lib-dynamodb` takes it.
+ *
+ * @example
+ * const write: CommitWrite = { Put: { TableName: 'orders', Item: { id: 'order-7' } } };
+ */
 export type CommitWrite = NonNullable<TransactWriteCommandInput['TransactItems']>[number];
 
 export type TransactionResult =
