@@ -9,6 +9,7 @@ const SCRATCH = process.env.PACKAGE_SCRATCH;
 export const MANIFEST = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
 export const NAME = MANIFEST.name;
 export const TARBALL = join(SCRATCH, `${NAME}-${MANIFEST.version}.tgz`);
+const GIT_URL = `git+${pathToFileURL(join(SCRATCH, 'repository'))}`;
 
 // A user's shell has none of this checkout's tools, and here no AWS account either.
 const env = {
@@ -49,7 +50,7 @@ export function newProject(name, manifest = undefined) {
     /** Runs the manual's install line that starts with these words. `bin` is a folder that has its program. */
     installAsInManual(start, bin = undefined) {
       cpSync(TARBALL, join(cwd, basename(TARBALL)));
-      const command = commandFrom(start).replaceAll('GIT_URL', `git+${pathToFileURL(ROOT)}`);
+      const command = commandFrom(start).replaceAll('GIT_URL', GIT_URL);
       return shell(bin ? `PATH="${bin}:$PATH" ${command}` : command);
     },
     run: (file, ...args) => run(file, args, { cwd, env }),
