@@ -12,8 +12,9 @@ beforeAll(() => managers.install('pnpm@12', 'yarn@1'));
 describe.each([
   ['pnpm', 'tarball', 'pnpm add ./middy', 'pnpm add --save-dev'],
   ['pnpm', 'git URL', 'pnpm add --allow-build=middy', 'pnpm add --save-dev'],
-  ['Yarn', 'tarball', 'yarn add ./middy', 'yarn add --dev dynalite'],
+  // The git URL goes first, since an empty cache is what Yarn has trouble with.
   ['Yarn', 'git URL', 'yarn add GIT_URL', 'yarn add --dev dynalite'],
+  ['Yarn', 'tarball', 'yarn add ./middy', 'yarn add --dev dynalite'],
 ])('installed by %s from the %s', (manager, source, line, dynaliteLine) => {
   const project = newProject(`${manager}-${source.replace(' ', '-')}`, { type: 'module' });
 
