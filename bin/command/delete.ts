@@ -19,16 +19,24 @@ const MOST_PIECES = 100;
  */
 export type Deletion = 'deleted' | 'changed' | 'replaced';
 
-/** The condition names every attribute, so a copy of the call that arrives twice or late harms no other item. */
-export async function deleteIfUnchanged(table: Table, pk: string, shown: Item): Promise<Deletion> {
+/**
+ * The condition names every attribute, so a copy of the call that arrives twice or late harms no other item.
+ * `sequel` ends the message of a failure, in place of what is known of this one item.
+ */
+export async function deleteIfUnchanged(
+  table: Table,
+  pk: string,
+  shown: Item,
+  sequel?: string,
+): Promise<Deletion> {
   let inDoubt = false;
   const shouldRetry = (error: SdkError): boolean => {
     inDoubt ||= mayHaveApplied(error);
     return isWorthRetrying(error);
   };
   const fail = async (action: string, error: unknown): Promise<never> => {
-    const sequel = inDoubt ? 'The key may have been deleted: inspect it.' : '';
-    throw await failureOf(table, action, error, sequel);
+    const known = inDoubt ? 'The key may have been deleted: inspect it.' : '';
+    throw await failureOf(table, action, error, sequel ?? known);
   };
   try {
     await deleteItem(table, pk, conditionOf(toSchema(table.schema, shown)), shouldRetry);
@@ -44,19 +52,18 @@ export async function deleteIfUnchanged(table: Table, pk: string, shown: Item): 
 }
 
 /** Only once their record is gone: a record without its pieces could be neither replayed nor run. */
-export async function deletePieces(table: Table, { recordId, pieces }: Item): Promise<void> {
+export async function deletePieces(
+  table: Table,
+  { recordId, pieces }: Item,
+  sequel = 'The key is forgotten, but pieces of its response stay until they expire.',
+): Promise<void> {
   if (!recordId?.S) return;
   try {
     for (let index = 0; index < Math.min(Number(pieces?.N), MOST_PIECES); index++) {
       await deleteItem(table, piecePkOf(recordId.S, index));
     }
   } catch (error) {
-    throw await failureOf(
-      table,
-      'DeleteItem',
-      error,
-      'The key is forgotten, but pieces of its response stay until they expire.',
-    );
+    throw await failureOf(table, 'DeleteItem', error, sequel);
   }
 }
 

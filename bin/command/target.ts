@@ -1,5 +1,6 @@
 // Which item `inspect` and `forget` are about.
-import { oncePkOf, pkOf, stepPkOf } from '../../lambda/idempotency/store/keys.ts';
+import { oncePkOf, pkOf } from '../../lambda/idempotency/store/keys.ts';
+import { parseSchema, type TableSchema } from '../../lambda/idempotency/store/schema.ts';
 import { UsageError } from './failure.ts';
 
 export const TARGET_OPTIONS = {
@@ -7,12 +8,16 @@ export const TARGET_OPTIONS = {
   name: { type: 'string' },
   step: { type: 'string', multiple: true },
   table: { type: 'string' },
+  'table-schema': { type: 'string' },
 } as const;
 
 export const TARGET_HELP = `  --org ORG       The org that sent the request.
   --name NAME     In place of --org: the name of a once function.
   --step LABEL    One of the key's steps. Repeat it for a nested step, outermost first.
   --table TABLE   A name or an ARN. Default: IDEMPOTENCY_TABLE_NAME.
+  --table-schema JSON
+                  The function's tableSchema, such as '{"partitionKey":"PK","sortKey":"SK","ttlAttribute":"ttl"}'.
+                  Default: IDEMPOTENCY_TABLE_SCHEMA, unless you give --table.
 
 The region, credentials and endpoint are the AWS SDK's: AWS_PROFILE, AWS_REGION, AWS_ENDPOINT_URL_DYNAMODB.`;
 
@@ -21,25 +26,39 @@ interface Given {
   name?: string | undefined;
   step?: string[] | undefined;
   table?: string | undefined;
+  'table-schema'?: string | undefined;
 }
 
 export interface Target {
   tableName: string;
-  pk: string;
+  schema: TableSchema | undefined;
+  /** The key's own `pk`, even if `names` has a step. */
+  keyPk: string;
   /** As a log line names it. */
-  names: Omit<Given, 'table'> & { key: string };
+  names: Pick<Given, 'org' | 'name' | 'step'> & { key: string };
 }
 
-export function targetOf(key: string, { org, name, step, table }: Given): Target {
-  let pk: string;
-  if (org && name === undefined) pk = pkOf(org, key);
-  else if (name && org === undefined) pk = oncePkOf(name, key);
+export function targetOf(key: string, given: Given): Target {
+  const { org, name, step, table } = given;
+  let keyPk: string;
+  if (org && name === undefined) keyPk = pkOf(org, key);
+  else if (name && org === undefined) keyPk = oncePkOf(name, key);
   else throw new UsageError('Give either --org, for a request, or --name, for a once function.');
-  for (const label of step ?? []) {
-    if (!label) throw new UsageError("--step takes a step's label.");
-    pk = stepPkOf(pk, label);
-  }
+  if (step?.includes('')) throw new UsageError("--step takes a step's label.");
   const tableName = table ?? process.env.IDEMPOTENCY_TABLE_NAME;
   if (!tableName) throw new UsageError('There is no table: give --table, or set IDEMPOTENCY_TABLE_NAME.');
-  return { tableName, pk, names: { key, org, name, step } };
+  return { tableName, schema: schemaOf(given), keyPk, names: { key, org, name, step } };
+}
+
+function schemaOf({ table, 'table-schema': json }: Given): TableSchema | undefined {
+  // A shell gives this for a variable that is not set. Taken for "no schema", it would look at the wrong item.
+  if (json === '') throw new UsageError('--table-schema takes JSON, and was empty.');
+  try {
+    if (json !== undefined) return parseSchema(json, '--table-schema');
+    // The variable describes the table that the environment names, and no other.
+    if (table !== undefined) return undefined;
+    return parseSchema(process.env.IDEMPOTENCY_TABLE_SCHEMA, 'IDEMPOTENCY_TABLE_SCHEMA');
+  } catch (error) {
+    throw new UsageError((error as Error).message);
+  }
 }
