@@ -1,3 +1,9 @@
+/**
+ * The options of `idempotentFetch`.
+ *
+ * @example
+ * const options: IdempotentFetchOptions = { maxAttempts: 3, methods: ['POST', 'DELETE'] };
+ */
 export interface IdempotentFetchOptions {
   /** How many times the request is sent at most. Default: 5. */
   maxAttempts?: number | undefined;
@@ -13,7 +19,17 @@ export interface IdempotentFetchOptions {
   methods?: readonly string[] | undefined;
 }
 
-/** The last attempt got no response. The operation may have run: send `key` again to find out. */
+/**
+ * The last attempt got no response. The operation may have run: send `key` again to find out.
+ *
+ * @example
+ * try {
+ *   await idempotentFetch(url, { method: 'POST', body });
+ * } catch (error) {
+ *   if (!(error instanceof IdempotentFetchError)) throw error;
+ *   await saveForLater({ url, body, key: error.key });
+ * }
+ */
 export class IdempotentFetchError extends Error {
   override readonly name = 'IdempotentFetchError';
   /** Absent for a method that takes no key. */
@@ -47,6 +63,9 @@ const MAX_TIMER_MS = 2 ** 31 - 1;
  * `fetch` with safe retries. A POST or PATCH gets one key for all of its attempts. Network errors, attempts
  * that time out, 408, 429, 5xx and a 409 with `Retry-After` are retried; every other response is returned at
  * once. `X-Should-Retry` overrules the status.
+ *
+ * @example
+ * const response = await idempotentFetch('https://api.example.com/refunds', { method: 'POST', body: '{"cents":500}' });
  */
 export async function idempotentFetch(
   input: string | URL | Request,

@@ -12,6 +12,12 @@ import {
 import { Construct } from 'constructs';
 import { checkNamespace, type FaultMetric, type MetricName } from '../lambda/idempotency/protocol/metrics.ts';
 
+/**
+ * The props of `IdempotencyMonitoring`.
+ *
+ * @example
+ * const props: IdempotencyMonitoringProps = { namespace: 'Shop/Idempotency', alarmActions: [new SnsAction(pager)] };
+ */
 export interface IdempotencyMonitoringProps {
   /** The namespace that the functions give to `logMetrics`. */
   readonly namespace: string;
@@ -24,7 +30,7 @@ export interface IdempotencyMonitoringProps {
 
 const INSPECT =
   'Search the function\'s log for "middy-idempotency-key" to find the key, and run ' +
-  '`npx middy-idempotency-key inspect KEY --org ORG`.';
+  '`npx middy-idempotency-key inspect KEY --org ORG`, or `--name NAME` in place of `--org` for a once function.';
 
 /** A name here is also a construct id, and so part of a logical ID. */
 const DESCRIPTIONS: Record<FaultMetric, string> = {
@@ -40,13 +46,19 @@ const DESCRIPTIONS: Record<FaultMetric, string> = {
     'a missing table or permission, throttling, or an unreadable item.',
   OutcomeUnknown:
     'An atMostOnce operation may or may not have taken effect, and its retries are refused. ' +
-    `${INSPECT} Find out whether it took effect. Only if it did not, run forget on that key or step.`,
+    `${INSPECT} Find out whether it took effect. Only if it did not, run forget on that key or step. ` +
+    'After a step, forget its key too if the key is finished or unknown, or else no retry will reach the step.',
 };
 
 /** A metric comes from a log line, and Lambda may deliver that after its minute has been evaluated. */
 const LOOK_BACK_MINUTES = 5;
 
-/** A dashboard, and an alarm for each fault, over the metrics that `logMetrics(namespace)` writes. */
+/**
+ * A dashboard, and an alarm for each fault, over the metrics that `logMetrics(namespace)` writes.
+ *
+ * @example
+ * new IdempotencyMonitoring(stack, 'Monitoring', { namespace: 'Shop/Idempotency' });
+ */
 export class IdempotencyMonitoring extends Construct {
   constructor(scope: Construct, id: string, props: IdempotencyMonitoringProps) {
     super(scope, id);

@@ -4,7 +4,7 @@ import { CreateTableCommand, type DynamoDBClient } from '@aws-sdk/client-dynamod
 export async function createTable(
   client: DynamoDBClient,
   tableName: string,
-  { partitionKey, sortKey }: { partitionKey: string; sortKey?: string },
+  { partitionKey, sortKey }: { partitionKey: string; sortKey?: string | undefined },
 ): Promise<void> {
   const keys = sortKey ? [partitionKey, sortKey] : [partitionKey];
   const command = new CreateTableCommand({

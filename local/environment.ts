@@ -1,5 +1,6 @@
 // Keeps clients that are made with no options, such as the middleware's own, away from AWS.
 import { DynamoDBClient, ListTablesCommand } from '@aws-sdk/client-dynamodb';
+import type { TableSchema } from '../lambda/idempotency/store/schema.ts';
 
 export const REGION = 'us-east-1';
 /** DynamoDB Local takes only letters and digits in an access key. */
@@ -8,9 +9,11 @@ export const CREDENTIALS = { accessKeyId: 'local', secretAccessKey: 'local' };
 type Variables = Record<string, string | undefined>;
 
 /** Gives the function that undoes it. */
-export function pointEnvironment(endpoint: string, tableName: string): () => void {
+export function pointEnvironment(endpoint: string, tableName: string, schema?: TableSchema): () => void {
   const previous = setVariables({
     IDEMPOTENCY_TABLE_NAME: tableName,
+    // With no schema it is cleared, since one that is left over would describe another table.
+    IDEMPOTENCY_TABLE_SCHEMA: schema && JSON.stringify(schema),
     AWS_ENDPOINT_URL_DYNAMODB: endpoint,
     AWS_REGION: REGION,
     AWS_ACCESS_KEY_ID: CREDENTIALS.accessKeyId,

@@ -7,6 +7,12 @@ import { createRouter } from './router.ts';
 
 type Handler = (event: never, context: never, ...rest: never[]) => unknown;
 
+/**
+ * The options of `serve`.
+ *
+ * @example
+ * const options: ServeOptions = { port: 3000, org: 'acme', log: console.log };
+ */
 export interface ServeOptions {
   /** Default: any free port. */
   port?: number | undefined;
@@ -20,6 +26,13 @@ export interface ServeOptions {
   log?: ((line: string) => void) | undefined;
 }
 
+/**
+ * A running local gateway.
+ *
+ * @example
+ * const gateway: LocalGateway = await serve({ 'POST /refunds': handler }, { org: 'acme' });
+ * await gateway.stop();
+ */
 export interface LocalGateway {
   /** Such as `http://127.0.0.1:3000`. */
   url: string;
@@ -29,7 +42,14 @@ export interface LocalGateway {
 /** The most that Lambda takes in one event. */
 const MAX_BODY_BYTES = 6 * 1024 * 1024;
 
-/** Serves handlers on 127.0.0.1 with payload 2.0 events: `serve({ 'POST /refunds': handler }, { org: 'acme' })`. */
+/**
+ * Serves handlers on 127.0.0.1, with the payload 2.0 events of an HTTP API.
+ *
+ * @example
+ * const { url, stop } = await serve({ 'POST /refunds': handler }, { org: 'acme' });
+ * await fetch(`${url}/refunds`, { method: 'POST', headers: { 'Idempotency-Key': 'refund-1' } });
+ * await stop();
+ */
 export async function serve(
   routes: Record<string, Handler>,
   options: ServeOptions = {},
