@@ -23,6 +23,16 @@ export default {
       ],
       setupFiles: ['<rootDir>/test/support/global-second-engine.js'],
     },
+    {
+      ...shared,
+      displayName: 'shared table',
+      globals: { ENGINE: first, SHARED_TABLE: true },
+      testMatch: [
+        '<rootDir>/test/store/{store,record}.test.ts',
+        '<rootDir>/test/handler/{commit,step,operation,failure}*.test.ts',
+      ],
+      setupFilesAfterEnv: ['<rootDir>/test/support/shared-table.js'],
+    },
   ].filter(Boolean),
   globalSetup: './test/support/global-setup.js',
   globalTeardown: './test/support/global-teardown.js',

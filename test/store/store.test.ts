@@ -6,6 +6,7 @@ import { put, read, release } from '../../lambda/idempotency/store/store.ts';
 import { transactWithRecord } from '../../lambda/idempotency/store/transaction.ts';
 import { memoryDynamoDB } from '../simulation/memory-dynamodb.ts';
 import { client, TABLE } from '../support/harness.ts';
+import { SCHEMA } from '../support/layout.js';
 import { noise } from '../support/random.ts';
 
 const memory = memoryDynamoDB();
@@ -42,10 +43,11 @@ const expired = (expiresAt) => ({ requires: 'expired', expiresAt });
 const held = (ownerToken) => ({ requires: 'claim', ownerToken });
 
 describe.each([
-  ['DynamoDB Local', client],
-  ['the simulated store', { send: async (command) => memory.apply(command) }],
-])('%s', (_, storeClient) => {
-  const table = { name: TABLE, client: storeClient };
+  ['DynamoDB Local', client, SCHEMA],
+  ['the simulated store', { send: async (command) => memory.apply(command) }, undefined],
+])('%s', (_, storeClient, schema) => {
+  const table = { name: TABLE, client: storeClient, schema };
+  const keyOf = (pk) => (schema ? { PK: `idempotency#${pk}`, SK: 'idempotency' } : { pk });
   async function keyWith(make) {
     const pk = `store#${randomUUID()}`;
     const entry = make?.(pk, 'first');
@@ -92,7 +94,7 @@ describe.each([
   test.each(GUARDS)('transaction: %s', async (_, make, guard, written) => {
     const { pk, entry, now } = await keyWith(make);
     const side = await keyWith();
-    const writes = [{ Put: { TableName: TABLE, Item: { pk: side.pk } } }];
+    const writes = [{ Put: { TableName: TABLE, Item: keyOf(side.pk) } }];
     const result = await transactWithRecord(table, writes, record(pk, 'next'), guard, WITHIN_MS);
     expect(result.kind).toBe(written ? 'written' : 'guard_failed');
     expect([await now(), Boolean(await side.now())]).toEqual([written ? record(pk, 'next') : entry, written]);
@@ -101,7 +103,7 @@ describe.each([
   test('a transaction whose own condition fails writes nothing', async () => {
     const { pk, entry, now } = await keyWith(claim);
     const writes = [
-      { Put: { TableName: TABLE, Item: { pk: randomUUID() }, ConditionExpression: 'attribute_exists(pk)' } },
+      { Put: { TableName: TABLE, Item: keyOf(randomUUID()), ConditionExpression: 'attribute_exists(pk)' } },
     ];
     const { kind, error, inDoubt } = await transactWithRecord(
       table,

@@ -4,6 +4,7 @@ import { DeleteItemCommand, DynamoDBClient, GetItemCommand, PutItemCommand } fro
 import middy from '@middy/core';
 import { idempotency, wrap } from '../../lambda/wrap.ts';
 import { context, event } from './events.ts';
+import { fromLayout, toLayout } from './layout.js';
 
 export const ENDPOINT = process.env.AWS_ENDPOINT_URL_DYNAMODB;
 export const TABLE = process.env.IDEMPOTENCY_TABLE_NAME;
@@ -91,17 +92,18 @@ export async function age(pk, ms) {
 }
 
 export async function getItem(pk) {
-  return (
-    await client.send(new GetItemCommand({ TableName: TABLE, Key: { pk: { S: pk } }, ConsistentRead: true }))
-  ).Item;
+  const Key = toLayout({ pk: { S: pk } });
+  return fromLayout(
+    (await client.send(new GetItemCommand({ TableName: TABLE, Key, ConsistentRead: true }))).Item,
+  );
 }
 
-export async function putItem(Item) {
-  await client.send(new PutItemCommand({ TableName: TABLE, Item }));
+export async function putItem(item) {
+  await client.send(new PutItemCommand({ TableName: TABLE, Item: toLayout(item) }));
 }
 
 export async function deleteItem(pk) {
-  await client.send(new DeleteItemCommand({ TableName: TABLE, Key: { pk: { S: pk } } }));
+  await client.send(new DeleteItemCommand({ TableName: TABLE, Key: toLayout({ pk: { S: pk } }) }));
 }
 
 export async function until(condition) {

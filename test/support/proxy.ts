@@ -3,6 +3,7 @@ import { createServer, request as httpRequest } from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { listen } from '../../local/listen.ts';
 import { ENDPOINT, newClient } from './harness.ts';
+import { fromLayout } from './layout.js';
 
 function stepOf(action, input) {
   const isPiece = (input.Item ?? input.Key)?.pk?.S.startsWith('piece:');
@@ -56,6 +57,7 @@ export async function startProxy(clientConfig = {}) {
     const { headers } = request;
     const action = headers['x-amz-target'].split('.')[1];
     const input = JSON.parse(body);
+    for (const part of ['Item', 'Key']) input[part] &&= fromLayout(input[part]);
     const call = {
       action,
       input,
