@@ -1,11 +1,14 @@
 import { describe, expect, test } from '@jest/globals';
-import { RemovalPolicy, Stack } from 'aws-cdk-lib';
-import { Template } from 'aws-cdk-lib/assertions';
+import { App, CfnParameter, RemovalPolicy, Stack } from 'aws-cdk-lib';
+import { Annotations, Match, Template } from 'aws-cdk-lib/assertions';
 import { LambdaAction, SnsAction } from 'aws-cdk-lib/aws-cloudwatch-actions';
+import { Table, TableEncryptionV2, TableV2 } from 'aws-cdk-lib/aws-dynamodb';
 import { Key } from 'aws-cdk-lib/aws-kms';
 import { Code, Function as LambdaFunction, Runtime } from 'aws-cdk-lib/aws-lambda';
 import { Topic } from 'aws-cdk-lib/aws-sns';
+import { build as bundle } from 'esbuild';
 import { IdempotencyMonitoring, IdempotencyTable } from '../lib/index.ts';
+import { ROOT } from './support/run.ts';
 
 const addFunction = (stack) =>
   new LambdaFunction(stack, 'Fn', {
@@ -58,6 +61,114 @@ test('its props set the name, the removal policy and the key, which the function
   expect(JSON.stringify(statements)).not.toContain('*');
 });
 
+describe('fromTable', () => {
+  const SCHEMA = { partitionKey: 'PK', sortKey: 'SK', ttlAttribute: 'ttl' };
+  const PROPS = {
+    partitionKey: { name: 'PK', type: 'S' },
+    sortKey: { name: 'SK', type: 'S' },
+    timeToLiveAttribute: 'ttl',
+  };
+  const newStack = () =>
+    new Stack(new App(), 'Shop', { env: { account: '111111111111', region: 'eu-west-1' } });
+
+  test.each([
+    ['a Table', (stack, encryptionKey) => new Table(stack, 'App', { ...PROPS, encryptionKey })],
+    [
+      'a TableV2',
+      (stack, key) =>
+        new TableV2(stack, 'App', { ...PROPS, encryption: TableEncryptionV2.customerManagedKey(key) }),
+    ],
+    [
+      'an imported Table',
+      (stack, encryptionKey) => Table.fromTableAttributes(stack, 'App', { tableName: 'app', encryptionKey }),
+    ],
+    [
+      'an imported TableV2',
+      (stack, encryptionKey) =>
+        TableV2.fromTableAttributes(stack, 'App', { tableName: 'app', encryptionKey }),
+    ],
+  ])(
+    'sets both variables, and grants three actions on the prefix and the use of the key, for %s',
+    (_, make) => {
+      const stack = newStack();
+      const key = new Key(stack, 'Key');
+      const table = make(stack, key);
+      IdempotencyTable.fromTable(table, SCHEMA).grantUse(addFunction(stack));
+      const only = (type) => Object.values(Template.fromStack(stack).findResources(type))[0].Properties;
+      expect(only('AWS::Lambda::Function').Environment.Variables).toEqual({
+        IDEMPOTENCY_TABLE_NAME: stack.resolve(table.tableName),
+        IDEMPOTENCY_TABLE_SCHEMA: JSON.stringify(SCHEMA),
+      });
+      expect(only('AWS::IAM::Policy').PolicyDocument.Statement).toEqual([
+        { Effect: 'Allow', Action: 'kms:Decrypt', Resource: stack.resolve(key.keyArn) },
+        {
+          Effect: 'Allow',
+          Action: ['dynamodb:GetItem', 'dynamodb:PutItem', 'dynamodb:DeleteItem'],
+          Resource: stack.resolve(table.tableArn),
+          Condition: { 'ForAllValues:StringLike': { 'dynamodb:LeadingKeys': ['idempotency#*'] } },
+        },
+      ]);
+    },
+  );
+
+  describe.each([
+    ['Table', Table],
+    ['TableV2', TableV2],
+  ])('on a %s', (_, Kind) => {
+    test.each([
+      [{}, { partitionKey: 'pk' }, 'has the partitionKey "PK", but the schema gives the partitionKey "pk"'],
+      [{}, { sortKey: undefined }, 'has the sortKey "SK", but the schema gives no sortKey'],
+      [{ sortKey: undefined }, {}, 'has no sortKey, but the schema gives the sortKey "SK"'],
+      [{}, { ttlAttribute: 'expires' }, 'has the ttlAttribute "ttl", but'],
+      [{ sortKey: { name: 'SK', type: 'N' } }, {}, 'the key "SK" of type N, but it must be a string'],
+      [{}, { sortKey: 'json' }, 'fromTable cannot have "json" as its sortKey'],
+    ])('refuses the props %j with the schema %j', (props, schema, message) => {
+      const table = new Kind(newStack(), 'App', { ...PROPS, ...props });
+      expect(() => IdempotencyTable.fromTable(table, { ...SCHEMA, ...schema })).toThrow(message);
+    });
+
+    test('warns if TTL is off, and lets a name come from a parameter', () => {
+      const stack = newStack();
+      const partitionKey = { name: new CfnParameter(stack, 'Name').valueAsString, type: 'S' };
+      const table = new Kind(stack, 'App', { ...PROPS, partitionKey, timeToLiveAttribute: undefined });
+      IdempotencyTable.fromTable(table, SCHEMA);
+      expect(
+        Annotations.fromStack(stack).findWarning('/Shop/App', Match.stringLikeRegexp('has no TTL')),
+      ).toHaveLength(1);
+    });
+
+    test('fails the synthesis if there are replicas, even ones that are added later', () => {
+      const stack = newStack();
+      const table = new Kind(stack, 'App', {
+        ...PROPS,
+        ...(Kind === Table && { replicationRegions: ['us-east-2'] }),
+      });
+      IdempotencyTable.fromTable(table, SCHEMA);
+      table.addReplica?.({ region: 'us-east-2' });
+      expect(() => Template.fromStack(stack)).toThrow('has replicas');
+    });
+  });
+
+  test("refuses a table's name in place of the table", () => {
+    expect(() => IdempotencyTable.fromTable('app', SCHEMA)).toThrow('takes the table first');
+  });
+});
+
+test('the constructs do not load the AWS SDK', async () => {
+  const { metafile } = await bundle({
+    absWorkingDir: ROOT,
+    entryPoints: ['lib/index.ts'],
+    bundle: true,
+    platform: 'node',
+    packages: 'external',
+    metafile: true,
+    write: false,
+  });
+  const imports = Object.values(metafile.outputs).flatMap((output) => output.imports.map(({ path }) => path));
+  expect(imports).toContain('aws-cdk-lib');
+  expect(imports.filter((path) => path.includes('aws-sdk'))).toEqual([]);
+});
+
 describe('IdempotencyMonitoring', () => {
   const propertiesOf = (stack, type) =>
     Object.values(Template.fromStack(stack).findResources(`AWS::${type}`)).map(
@@ -69,10 +180,10 @@ describe('IdempotencyMonitoring', () => {
     new IdempotencyMonitoring(stack, 'Monitoring', { namespace: 'Shop' });
     expect(propertiesOf(stack, 'CloudWatch::Alarm')).toEqual(
       Object.entries({
-        TookOver: /inspect KEY.*undo/,
-        Unrecorded: /inspect KEY.*Fix/,
+        TookOver: /inspect KEY --org ORG.*--name NAME.*undo/,
+        Unrecorded: /inspect KEY --org ORG.*--name NAME.*Fix/,
         StoreUnavailable: /log.*fix the cause/,
-        OutcomeUnknown: /inspect KEY.*forget/,
+        OutcomeUnknown: /inspect KEY --org ORG.*--name NAME.*forget.*forget its key too/,
       }).map(([MetricName, advice]) => ({
         Namespace: 'Shop',
         MetricName,

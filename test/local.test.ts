@@ -7,7 +7,7 @@ import { serve, startDynamoDB } from '../local/index.ts';
 import { listen } from '../local/listen.ts';
 import { AGENT, caller } from './support/api.ts';
 import { ENGINES } from './support/global-engines.js';
-import { captureLogs, ENDPOINT, until } from './support/harness.ts';
+import { captureLogs, ENDPOINT, operation, until } from './support/harness.ts';
 import { ROOT, run, succeed } from './support/run.ts';
 
 const logs = captureLogs();
@@ -89,6 +89,19 @@ test('startDynamoDB points the environment at the database until it is stopped',
   delete process.env.AWS_PROFILE;
 });
 
+test('startDynamoDB makes the table that tableSchema describes, and sets or clears the variable', async () => {
+  const tableSchema = { partitionKey: 'PK', sortKey: 'SK', ttlAttribute: 'ttl' };
+  const status = async () => (await operation().instance()()).statusCode;
+  const app = await startDynamoDB({ endpoint: ENDPOINT, tableName: 'with-schema', tableSchema });
+  expect([JSON.parse(process.env.IDEMPOTENCY_TABLE_SCHEMA), await status()]).toEqual([tableSchema, 201]);
+  const plain = await startDynamoDB({ endpoint: ENDPOINT, tableName: 'without-schema' });
+  expect([process.env.IDEMPOTENCY_TABLE_SCHEMA, await status()]).toEqual([undefined, 201]);
+  await plain.stop();
+  expect(await status()).toBe(201);
+  await app.stop();
+  expect(process.env.IDEMPOTENCY_TABLE_SCHEMA).toBeUndefined();
+});
+
 describe("startDynamoDB's engine", () => {
   const withoutJava = (options) =>
     run(
@@ -108,6 +121,7 @@ describe("startDynamoDB's engine", () => {
   test.each([
     [{ engine: 'constructor' }, 'must be "dynamodb-local" or "dynalite"'],
     [{ engine: 'dynalite', endpoint: ENDPOINT }, 'not both'],
+    [{ tableSchema: { partitionKey: 'PK' } }, 'the "tableSchema" option takes'],
     [{ engine: 'dynalite', port: 1.5 }, 'must be a whole number'],
     [{ engine: 'dynalite', port: Number(new URL(ENDPOINT).port) }, 'is in use'],
   ])('turns bad options away (%#)', async (options, message) => {

@@ -9,7 +9,8 @@ import type { Found, View } from './look.ts';
 
 /** In these states a retry would go in, and reach the steps. */
 const OPEN = ['free', 'paused', 'abandoned'];
-const HALFWAY = 'Only some of the steps may be forgotten. No retry reaches them until you run this command again.';
+const HALFWAY =
+  'Only some of the steps may be forgotten. No retry reaches them until you run this command again.';
 
 export function refuseIfRunning({ key, target, steps }: View): void {
   const running = [key, target, ...steps].find(

@@ -1,7 +1,8 @@
 import { once } from 'node:events';
 import { DeleteItemCommand } from '@aws-sdk/client-dynamodb';
 import { afterEach, describe, expect, jest, test } from '@jest/globals';
-import { step } from '../../lambda/wrap.ts';
+import middy from '@middy/core';
+import { idempotency, step } from '../../lambda/wrap.ts';
 import { command, commandVia, inPieces, piecePksOf, spawnInTerminal } from '../support/command.ts';
 import { context } from '../support/events.ts';
 import {
@@ -98,6 +99,18 @@ test.each([false, true])('it refuses a running claim, with atMostOnce: %s', asyn
   expect(await command(argsFor(op))).toMatchObject(refused(/still running/));
   expect(await op.state()).toBe('running');
   await running.resume();
+});
+
+test("it refuses an atMostOnce key whose handler runs on after Middy's early timeout, until the lease ends", async () => {
+  const op = operation((handler, options) =>
+    middy(handler, { timeoutEarlyInMillis: 599_000 }).use(idempotency(options)),
+  );
+  const timedOut = await op.paused(created, { atMostOnce: true }, context(600_000));
+  await expect(timedOut.response).rejects.toMatchObject({ name: 'TimeoutError' });
+  for (const flags of [[], ['--with-steps']])
+    expect(await command([...argsFor(op), ...flags])).toMatchObject(refused(/still running/));
+  await op.age(700_000);
+  expect([(await command(argsFor(op))).status, await op.item()]).toEqual([0, undefined]);
 });
 
 test("it leaves a key's steps, and --step forgets one alone", async () => {

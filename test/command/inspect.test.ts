@@ -26,6 +26,8 @@ test('it follows a key from free to finished and back', async () => {
   expect(await reportOf(...argsFor(op))).toEqual({
     state: 'running',
     ...names,
+    steps: [],
+    stepsMayBeShort: true,
     leaseEndsAt: new Date(Number(leaseEndsAtMs.N)).toISOString(),
     expiresAt: new Date(expiresAt.N * 1000).toISOString(),
   });
@@ -56,6 +58,14 @@ test('it follows a key from free to finished and back', async () => {
     ...names,
     expiresAt: expect.any(String),
   });
+});
+
+test('with a mistyped org, it says that nothing is stored under that org and key', async () => {
+  const op = operation();
+  await op.instance()();
+  const { stdout } = await command(['inspect', op.key, '--org', 'acne']);
+  expect(stdout).toMatch(/state +free \(nothing is stored under that org and key/);
+  expect(stdout).not.toContain('next request runs');
 });
 
 test('a failure under atMostOnce is unknown, and a damaged item unreadable', async () => {
@@ -108,7 +118,10 @@ test('it finds a once function, a step and a nested step, and shows their values
     stored: 'whole',
     bytes: expect.any(Number),
   };
-  expect(await find()).toEqual(common);
+  expect(await find()).toEqual({
+    ...common,
+    steps: [['outer'], ['outer', 'inner']].map((labels) => ({ labels, state: 'finished' })),
+  });
   expect(await find('--step', 'outer', '--step', 'inner')).toEqual({
     ...common,
     step: ['outer', 'inner'],
@@ -153,7 +166,10 @@ describe('one sentence, with no credential, for', () => {
 
   test('a table of another kind', async () => {
     await createTable(client, 'orders', { partitionKey: 'id' });
-    expectSentence(await command([...args, '--table', 'orders']), /is an idempotency table/);
+    expectSentence(
+      await command([...args, '--table', 'orders']),
+      /partition key "pk" and no sort key.*is an idempotency table.*tableSchema with --table-schema/,
+    );
   });
 
   test('no region', async () => {
