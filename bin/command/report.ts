@@ -45,6 +45,8 @@ export function reportOf(
   const { response, failure, ...stored } = target.content;
   // A step's item lasts longer than its operation, but no retry can use that time.
   const step = names.step && readable(entry);
+  // The state `running` already says that the attempt has yet to list its steps.
+  const hasList = steps.length > 0 || (mayBeShort && state !== 'running');
   return {
     state,
     ...names,
@@ -53,8 +55,8 @@ export function reportOf(
     expiresAt: entry && timeOf((step ? endOf(step) : entry.expiresAt) * 1000),
     ...stored,
     ...(withResponse && { response, failure }),
-    steps: steps.length > 0 || mayBeShort ? steps.map(stepReportOf) : undefined,
-    stepsMayBeShort: mayBeShort || undefined,
+    steps: hasList ? steps.map(stepReportOf) : undefined,
+    stepsMayBeShort: (hasList && mayBeShort) || undefined,
   };
 }
 
@@ -81,7 +83,7 @@ export function linesOf(report: Report): string[] {
     (step) =>
       `${JSON.stringify(step.labels)} ${nameOf(step)}${step.stored ? ` (result ${step.stored})` : ''}`,
   );
-  if (report.stepsMayBeShort) stepTexts.push(MAY_BE_SHORT);
+  if (report.stepsMayBeShort || (state === 'running' && !report.forgetting)) stepTexts.push(MAY_BE_SHORT);
   for (const [index, text] of stepTexts.entries()) rows.push([index === 0 ? 'steps' : '', text]);
   return rows.flatMap(([label, text]) => (text === undefined ? [] : `${label.padEnd(12)}${text}`));
 }

@@ -26,8 +26,6 @@ test('it follows a key from free to finished and back', async () => {
   expect(await reportOf(...argsFor(op))).toEqual({
     state: 'running',
     ...names,
-    steps: [],
-    stepsMayBeShort: true,
     leaseEndsAt: new Date(Number(leaseEndsAtMs.N)).toISOString(),
     expiresAt: new Date(expiresAt.N * 1000).toISOString(),
   });

@@ -79,8 +79,9 @@ describe('inspect', () => {
   test('says that the list may be short until the attempt ends, and after a crash', async () => {
     const op = checkout();
     await op.hang();
-    expect(await reportOf(op)).toMatchObject({ state: 'running', steps: [], stepsMayBeShort: true });
+    expect((await inspect(op)).stdout).toMatch(/running.*steps +There may be steps that are not listed/s);
     await op.age(700_000);
+    expect(await reportOf(op)).toMatchObject({ state: 'abandoned', steps: [], stepsMayBeShort: true });
     expect((await inspect(op)).stdout).toMatch(/abandoned.*steps +There may be steps that are not listed/s);
     await op.send();
     expect(await reportOf(op)).toMatchObject({ state: 'finished', stepsMayBeShort: true });
