@@ -2,7 +2,6 @@ import { recordMs } from '../protocol/budgets.ts';
 import { recordWithWrites } from '../protocol/commit.ts';
 import { type CommitWrite, transact } from '../store/transaction.ts';
 import { runOf } from './enclosing.ts';
-import { seamOf } from './run.ts';
 
 /** A transaction takes 100 actions, and the record is one. */
 const MAX_WRITES = 99;
@@ -35,8 +34,7 @@ export async function commit<TResponse>(
   await run.commit(response, async (toPayload) => {
     const { hold, engine, remainingMs } = run;
     if (hold) return recordWithWrites(hold, writes, toPayload);
-    const unsent = seamOf(run.context)?.writes;
-    if (unsent) unsent.push(...writes);
+    if (run.seam) run.seam.writes.push(...writes);
     else if (writes.length > 0)
       await transact({ client: engine.client(), remainingMs }, writes, recordMs(run));
   });

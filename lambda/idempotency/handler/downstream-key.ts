@@ -17,6 +17,6 @@ export function downstreamKey(context: object, label: string): string {
   const claim = root.hold?.claim;
   // Other services remember the result: a change here would repeat operations that are retried across a deploy.
   if (claim) return digestOf([claim.pk, claim.canonical ?? claim.fingerprint, ...labels]);
-  root.nonce ??= randomUUID();
+  root.nonce ??= root.seam?.nonce ?? randomUUID();
   return digestOf([root.nonce, ...labels]);
 }

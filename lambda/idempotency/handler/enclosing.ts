@@ -14,6 +14,12 @@ const runs = realm[SHARED][0];
 /** The keyed request whose handler made this call. A router may give its route a copy of the context, or none. */
 export const callChain: AsyncLocalStorage<Run> = realm[SHARED][1];
 
+/** In a test, a function that is not given the test's context must not get past the seam to a real table. */
+export function inheritSeam(run: Run): void {
+  const outer = callChain.getStore();
+  if (outer?.isOpen) run.seam ??= outer.seam;
+}
+
 export function runOf(context: object, caller: string): Run {
   const run = runs.get(context);
   const found = (!run?.isOpen && seamOf(context)?.runFor?.(context)) || run;

@@ -49,6 +49,7 @@ function tableNameFromEnvironment(): string {
   const name = process.env.IDEMPOTENCY_TABLE_NAME;
   if (name) return name;
   throw new Error(
-    'middy-idempotency-key has no table: set IDEMPOTENCY_TABLE_NAME or the "tableName" option.',
+    'middy-idempotency-key has no table: set IDEMPOTENCY_TABLE_NAME or the "tableName" option. In a unit ' +
+      'test, pass testContext() as the context, and pass it on to every function made by wrap or once.',
   );
 }

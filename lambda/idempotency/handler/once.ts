@@ -3,6 +3,7 @@ import { types } from 'node:util';
 import type { Fingerprints } from '../store/entry.ts';
 import { digestOf, oncePkOf } from '../store/keys.ts';
 import type { LambdaContext } from './context.ts';
+import { inheritSeam } from './enclosing.ts';
 import { createEngine } from './engine.ts';
 import { type RetryOptions, SHOULD_RETRY } from './failure.ts';
 import type { IfChanged, Kept } from './kept.ts';
@@ -130,6 +131,7 @@ export function once(
       ? { ...keyAlone, canonical: hashOf(await contentOf(input, context)) }
       : keyAlone;
     const run = new Run(engine, door, context, { requestId: context.awsRequestId, name, key });
+    inheritSeam(run);
     const answer = await run.open(oncePkOf(name, key), request);
     return callOnce(run, answer, context, (own) => work.call(this, input, own, ...rest), settings);
   };

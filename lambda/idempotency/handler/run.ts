@@ -30,11 +30,15 @@ export interface Door {
 /** The one way in for `middy-idempotency-key/testing`, whose contexts carry it. Lambda's never do. */
 export interface Seam {
   /** Gives the attempt to make in place of the usual one. With none, the function runs as if it had no key. */
-  attempt(run: Run, usual: () => Attempt): Attempt | undefined;
+  attempt(run: Run, usual: () => Attempt): Promise<Attempt | undefined>;
+  /** Hears what `onOutcome` hears. */
+  report?(outcome: Outcome): void;
   /** Gives a run to a helper whose function is not wrapped. */
   runFor?(context: object): Run | undefined;
   /** Takes the writes of a commit with no key, which are then not sent. */
-  writes?: unknown[];
+  writes: unknown[];
+  /** Makes `downstreamKey` steady where there is no key. */
+  nonce?: string;
 }
 
 export const SEAM = Symbol.for('middy-idempotency-key/0.3/seam');
@@ -48,6 +52,8 @@ export class Run<TDoor extends Door = Door> {
   readonly parent: Run | undefined;
   /** The request or `once` call that this step is part of, or else this run. */
   readonly root: Run;
+  /** Only in a test. */
+  seam: Seam | undefined;
   /** Stands in for the key in `downstreamKey` when there is none. */
   nonce: string | undefined;
   /** Absent for a request with no key, and for its steps. */
@@ -76,6 +82,7 @@ export class Run<TDoor extends Door = Door> {
     this.fields = fields;
     this.parent = parent;
     this.root = parent?.root ?? this;
+    this.seam = parent ? parent.seam : seamOf(context);
     this.#notes = parent ? parent.#notes : { tookOver: false };
   }
 
@@ -126,8 +133,7 @@ export class Run<TDoor extends Door = Door> {
   }
 
   async #begin(usual: () => Attempt): Promise<Ending | undefined> {
-    const seam = seamOf(this.context);
-    const attempt = seam ? seam.attempt(this, usual) : usual();
+    const attempt = this.seam ? await this.seam.attempt(this, usual) : usual();
     if (!attempt) return undefined;
     const start = await begin(attempt);
     if (start.kind !== 'held') {
@@ -200,11 +206,13 @@ export class Run<TDoor extends Door = Door> {
   /** Tells `onOutcome`. It never rejects. */
   async report(ending: Ending): Promise<void> {
     const { settings } = this.engine;
-    if (!settings.onOutcome) return;
+    if (!settings.onOutcome && !this.seam) return;
     const { org, key, name } = this.fields;
     const code = ending.kind === 'refused' ? ending.code : undefined;
+    const outcome = { kind: ending.kind, org, key, code, ...this.#notes, ...(name && { name }) };
+    this.seam?.report?.(outcome);
     try {
-      await settings.onOutcome({ kind: ending.kind, org, key, code, ...this.#notes, ...(name && { name }) });
+      await settings.onOutcome?.(outcome);
     } catch (error) {
       log('error', 'onOutcome threw', this.fields, error);
     }

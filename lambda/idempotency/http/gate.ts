@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import type { LambdaContext } from '../handler/context.ts';
-import { bind, callChain, standIn } from '../handler/enclosing.ts';
+import { bind, callChain, inheritSeam, standIn } from '../handler/enclosing.ts';
 import { createEngine } from '../handler/engine.ts';
 import { type Result, Run } from '../handler/run.ts';
 import type { Ending, Payload } from '../protocol/attempt.ts';
@@ -95,6 +95,7 @@ export function createGate(
     const lender = own ? undefined : routers.find((router) => isPassedOn(event, router));
     const request = own ?? (lender?.fields as KeyedRequest | undefined);
     const run = new Run(engine, door, context, request ?? { requestId: context.awsRequestId });
+    inheritSeam(run);
     if (!request)
       return { context: contextFor(run), close: async (result) => void (await run.close(result)) };
 

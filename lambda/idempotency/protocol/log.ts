@@ -6,10 +6,13 @@ export interface LogFields {
   key?: string | undefined;
   /** A step's labels, outermost first. */
   step?: readonly string[] | undefined;
+  /** Only `crashTest` sets it, since its own faults would fill a test's output. */
+  isQuiet?: boolean;
 }
 
 /** One line of JSON, so that a caller's key cannot forge a second line or another field. */
 export function log(level: 'warn' | 'error', message: string, fields: LogFields, cause?: unknown): void {
+  if (fields.isQuiet) return;
   const { requestId, org, name, key, step } = fields;
   const line = {
     source: 'middy-idempotency-key',
