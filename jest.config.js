@@ -20,6 +20,7 @@ export default {
         '<rootDir>/test/store/**/*.test.ts',
         '<rootDir>/test/handler/commit*.test.ts',
         '<rootDir>/test/engines.test.ts',
+        '<rootDir>/test/testing/verdicts.test.ts',
       ],
       setupFiles: ['<rootDir>/test/support/global-second-engine.js'],
     },

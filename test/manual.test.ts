@@ -18,6 +18,7 @@ test("every TypeScript example in the manual compiles, and so do the public type
     'middy-idempotency-key/cdk': [join(ROOT, 'lib/index.ts')],
     'middy-idempotency-key/client': [join(ROOT, 'client/idempotent-fetch.ts')],
     'middy-idempotency-key/local': [join(ROOT, 'local/index.ts')],
+    'middy-idempotency-key/testing': [join(ROOT, 'testing/index.ts')],
   };
   const config = {
     extends: join(ROOT, 'tsconfig.json'),

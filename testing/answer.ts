@@ -1,0 +1,36 @@
+// What `invoke` gave, as its caller would take it: a gateway's client, or a queue.
+import { hasStatus, isStoredByDefault } from '../lambda/idempotency/http/response.ts';
+import type { Outcome } from '../lambda/wrap.ts';
+
+export interface Answer {
+  /** A `once` function has no status code, so it is `success`, `error`, or for a batch `batchItemFailures`. */
+  status: number | string;
+  /** Its caller would send it again. */
+  isRetried: boolean;
+  /** An `atMostOnce` function or step was refused because it may have run. */
+  isUnknown: boolean;
+  error?: unknown;
+}
+
+export function answerOf(result: { value: unknown } | { error: unknown }, outcomes: Outcome[]): Answer {
+  const isUnknown = outcomes.some(
+    ({ code, stepUnknown }) => stepUnknown || code === 'idempotency_outcome_unknown',
+  );
+  if ('error' in result) return { status: 'error', isRetried: true, isUnknown, error: result.error };
+  const { value } = result;
+  if (Object(value).batchItemFailures?.length > 0)
+    return { status: 'batchItemFailures', isRetried: true, isUnknown };
+  // `formatRefusal` may give these two any status.
+  const isToldToRetry = outcomes.some(
+    ({ name, code }) =>
+      name === undefined &&
+      (code === 'idempotency_request_in_progress' || code === 'idempotency_store_unavailable'),
+  );
+  const status = hasStatus(value) ? Number(value.statusCode) : 'success';
+  return { status, isRetried: isToldToRetry || !isStoredByDefault(value), isUnknown };
+}
+
+export function describeError(error: unknown): string {
+  const { name, message, code } = Object(error);
+  return name ? `${name}: ${message || code}` : String(error);
+}

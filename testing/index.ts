@@ -1,0 +1,4 @@
+export { type CrashTestOptions, type CrashTestResult, crashTest } from './crash-test.ts';
+export type { FakeContext } from './fake-context.ts';
+export type { Finding } from './findings.ts';
+export { type TestContext, testContext } from './test-context.ts';
