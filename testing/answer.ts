@@ -29,8 +29,3 @@ export function answerOf(result: { value: unknown } | { error: unknown }, outcom
   const status = hasStatus(value) ? Number(value.statusCode) : 'success';
   return { status, isRetried: isToldToRetry || !isStoredByDefault(value), isUnknown };
 }
-
-export function describeError(error: unknown): string {
-  const { name, message, code } = Object(error);
-  return name ? `${name}: ${message || code}` : String(error);
-}

@@ -1,6 +1,7 @@
 // The outside world of one crash test: it sends operations, retries them, and counts their effects.
 import { clearTimeout, setTimeout } from 'node:timers';
-import { type Answer, describeError } from './answer.ts';
+import type { Answer } from './answer.ts';
+import { describeError, tableFailed } from './errors.ts';
 import { TIMEOUT_MS } from './fake-context.ts';
 import { Invocation, type Invoke, type Script } from './invocation.ts';
 import { inSentence } from './moments.ts';
@@ -41,6 +42,9 @@ export class Caller {
       await invocation.stop();
       if (!ending) invocation.clearTimers(true);
     }
+    // That is no fault of the handler's, and must not be reported as one.
+    if (invocation.tableError && ending !== 'killed' && ending.isRetried)
+      throw tableFailed(invocation.tableError);
     await invocation.endLeases();
     return { ending, invocation };
   }
@@ -48,13 +52,10 @@ export class Caller {
   /** Retries for as long as a real caller would, given that the first attempt had this `ending`. */
   async finish(key: string, ending: Ending): Promise<Answer> {
     let last = ending;
-    for (
-      let retries = 0;
-      last === 'killed' || (last.isRetried && !last.isUnknown && retries < MOST_RETRIES);
-      retries++
-    )
+    for (let retries = 0; ; retries++) {
+      if (last !== 'killed' && (!last.isRetried || last.isUnknown || retries === MOST_RETRIES)) return last;
       last = (await this.attempt(key)).ending;
-    return last;
+    }
   }
 
   /** What `work` adds to each total. */

@@ -1,8 +1,9 @@
 // The operation with nothing going wrong. Every trial is compared with it, so if it proves nothing, the test fails.
 import { randomUUID } from 'node:crypto';
-import { type Answer, describeError } from './answer.ts';
+import type { Outcome } from '../lambda/wrap.ts';
+import type { Answer } from './answer.ts';
 import type { Caller, Totals } from './caller.ts';
-import { type Invocation, notProtected } from './invocation.ts';
+import { describeError, notProtected } from './errors.ts';
 import { type Trace, tagOf } from './trace.ts';
 
 export interface CleanRun {
@@ -39,23 +40,23 @@ async function runOnce(caller: Caller, isFirst: boolean): Promise<Omit<CleanRun,
   const key = randomUUID();
   const { added, result } = await caller.count(() => caller.attempt(key, { isLogged: isFirst }));
   const answer = result.ending as Answer;
-  check(answer, result.invocation);
+  check(answer, result.invocation.outcomes);
   return { key, status: answer.status, added, trace: result.invocation.trace };
 }
 
-function check({ status, isRetried, error }: Answer, { outcomes, tableError }: Invocation): void {
-  const failed = (how: string, cause: unknown): Error =>
-    new Error(`crashTest cannot check this handler, because the clean run failed. ${how}`, { cause });
-  const isRecorded = outcomes.some(({ kind }) => kind === 'ran');
+function check({ status, isRetried, error }: Answer, outcomes: Outcome[]): void {
+  const failed = (how: string, cause?: unknown): Error =>
+    new Error(
+      `crashTest cannot check this handler, because the clean run failed. ${how}`,
+      cause === undefined ? {} : { cause },
+    );
   const refusal = outcomes.find(({ name, code }) => name === undefined && code)?.code;
-  if (tableError && (isRetried || !isRecorded))
-    throw failed(`A call to DynamoDB ended with ${describeError(tableError)}`, tableError);
   if (status === 'error') throw failed(`It threw ${describeError(error)}`, error);
-  if (refusal) throw failed(`It was refused with ${refusal}.`, undefined);
-  if (isRetried) throw failed(`It answered with ${status}, which a caller would retry.`, undefined);
-  if (isRecorded) return;
+  if (refusal) throw failed(`It was refused with ${refusal}.`);
+  if (isRetried) throw failed(`It answered with ${status}, which a caller would retry.`);
+  if (outcomes.some(({ kind }) => kind === 'ran')) return;
   if (outcomes.length === 0) throw notProtected('no key reached wrap or once');
   if (outcomes.every(({ kind }) => kind === 'replayed'))
     throw notProtected('it was a replay of an earlier key, and did not use the new one');
-  throw failed('Its result was not recorded, so every retry would run it again.', undefined);
+  throw failed('Its result was not recorded, so every retry would run it again.');
 }

@@ -8,11 +8,13 @@ import { type Run, SEAM, type Seam, seamOf } from '../lambda/idempotency/handler
 import type { Attempt } from '../lambda/idempotency/protocol/attempt.ts';
 import { whileOwnedBy } from '../lambda/idempotency/protocol/guards.ts';
 import type { Claim } from '../lambda/idempotency/store/entry.ts';
+import { mayHaveApplied } from '../lambda/idempotency/store/faults.ts';
 import { countdown } from '../lambda/idempotency/store/retry.ts';
 import { put, type Table } from '../lambda/idempotency/store/store.ts';
 import type { Outcome } from '../lambda/wrap.ts';
 import { type Answer, answerOf } from './answer.ts';
 import { bareRun } from './bare-run.ts';
+import { notProtected, tableFailed } from './errors.ts';
 import { type FakeContext, fakeContext, TIMEOUT_MS } from './fake-context.ts';
 import { checkIsLocal } from './local-table.ts';
 import type { Fault } from './moments.ts';
@@ -32,7 +34,7 @@ export interface Script {
 
 /** The longest wait for a dead attempt's other steps, which may be waiting for the one that was killed. */
 const STEPS_MS = 2000;
-const LEASE_CALL_MS = 10_000;
+const LEASE_CALL_MS = 5000;
 
 export class Invocation {
   readonly trace: Trace;
@@ -109,7 +111,9 @@ export class Invocation {
     const ends = [...this.#claims.values()].map(({ table, claim }) =>
       put(table, { ...claim, leaseEndsAtMs: Date.now() - 1 }, whileOwnedBy(claim), LEASE_CALL_MS),
     );
-    await Promise.all(ends);
+    await Promise.all(ends).catch((error: unknown) => {
+      throw tableFailed(error);
+    });
   }
 
   async #open(run: Run, usual: () => Attempt): Promise<Attempt> {
@@ -148,7 +152,7 @@ export class Invocation {
         if (/^(ConditionalCheckFailed|TransactionCanceled)Exception$/.test(error.name)) return;
         this.tableError = error;
         // A claim whose call failed may be in the table all the same.
-        if (call.kind === 'claim') this.#noteApplied(run, attempt.table, call);
+        if (call.kind === 'claim' && mayHaveApplied(error)) this.#noteApplied(run, attempt.table, call);
       },
     );
     this.#callsInFlight--;
@@ -181,11 +185,4 @@ export class Invocation {
     for (const stuck of [run, ...(this.#waiters.get(run) ?? [])]) this.#stuck.add(stuck);
     return new Promise(() => {});
   }
-}
-
-export function notProtected(reason: string): Error {
-  return new Error(
-    `crashTest cannot check this handler, because it was not protected: ${reason}. invoke must pass its key and ` +
-      'its context to a handler made by wrap, idempotency or once.',
-  );
 }

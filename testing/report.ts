@@ -1,5 +1,5 @@
 // The message of a failed crash test: what went wrong with each effect, and then what to do about it.
-import { describeError } from './answer.ts';
+import { describeError } from './errors.ts';
 import type { Failure } from './findings.ts';
 import { inSentence, nameOf, SENT_AGAIN } from './moments.ts';
 import type { Subject } from './trace.ts';
