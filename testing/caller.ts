@@ -22,6 +22,7 @@ export class Caller {
   readonly #invoke: Invoke;
   readonly #effects: Effects;
   readonly #invocations: Invocation[] = [];
+  #lastTotals: Totals | undefined;
 
   constructor(invoke: Invoke, effects: Effects) {
     this.#invoke = invoke;
@@ -60,9 +61,10 @@ export class Caller {
 
   /** What `work` adds to each total. */
   async count<T>(work: () => Promise<T>): Promise<{ added: Totals; result: T }> {
-    const before = await this.#totals();
+    const before = this.#lastTotals ?? (await this.#totals());
     const result = await work();
     const after = await this.#totals();
+    this.#lastTotals = after;
     // Sums of fractions are not exact.
     const addedTo = (name: string): number =>
       Number((Number(after[name]) - Number(before[name])).toFixed(6)) + 0;
