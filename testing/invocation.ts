@@ -2,7 +2,10 @@
 //
 // JavaScript cannot be stopped from outside, so a dead attempt is one whose DynamoDB calls never settle. Nothing
 // that waits for them goes on: no `catch`, no `finally`, and none of the engine's own clean-up.
-import { setTimeout as sleep } from 'node:timers/promises';
+//
+// Steps that run beside the killed one first go as far as they can without it, as they would if its call were slow.
+// So a trial ends in the same state whichever step is quicker, and each of those steps has trials of its own.
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { callChain } from '../lambda/idempotency/handler/enclosing.ts';
 import { type Run, SEAM, type Seam, seamOf } from '../lambda/idempotency/handler/run.ts';
 import type { Attempt } from '../lambda/idempotency/protocol/attempt.ts';
@@ -19,7 +22,7 @@ import { type FakeContext, fakeContext, TIMEOUT_MS } from './fake-context.ts';
 import { checkIsLocal } from './local-table.ts';
 import type { Fault } from './moments.ts';
 import { SHORT_MS, Timers } from './timers.ts';
-import { type Call, Trace } from './trace.ts';
+import { type Call, type Subject, Trace } from './trace.ts';
 
 export type Invoke = (key: string, context: FakeContext) => unknown;
 
@@ -32,8 +35,10 @@ export interface Script {
   isLogged?: boolean;
 }
 
-/** The longest wait for a dead attempt's other steps, which may be waiting for the one that was killed. */
-const STEPS_MS = 2000;
+/** The longest wait for another step's next call. It may be waiting for the one that was killed. */
+const STEP_MS = 2000;
+/** The same for all of those calls together. */
+const ALL_STEPS_MS = 10_000;
 const LEASE_CALL_MS = 5000;
 
 export class Invocation {
@@ -52,6 +57,8 @@ export class Invocation {
   /** The claims that may still be in the table. */
   readonly #claims = new Map<Run, { table: Table; claim: Claim }>();
   #callsInFlight = 0;
+  /** Whose call the attempt was killed at. */
+  #victim: Subject | undefined;
   #isStopped = false;
   #resolve: (ending: Answer | 'killed') => void = () => {};
   #reject: (error: unknown) => void = () => {};
@@ -87,17 +94,11 @@ export class Invocation {
     });
   }
 
-  /**
-   * Waits until nothing more can happen. A step that runs beside the one that was killed cannot be stopped halfway,
-   * so it goes on to its next call. Its effect is then counted in this trial, whichever step was quicker.
-   */
+  /** Waits until nothing more can happen, so that no effect of this attempt is counted in another trial. */
   async stop(): Promise<void> {
+    if (this.#victim) await this.#untilQuiet();
     this.#isStopped = true;
-    const stepsLeftMs = countdown(STEPS_MS);
-    const isBusy = (): boolean => this.#working().length > 0 && stepsLeftMs() > 0;
-    while (this.#callsInFlight > 0 || isBusy()) await sleep(1);
-    const timersLeftMs = countdown(2 * SHORT_MS);
-    while (this.#timers.hasShortOne && timersLeftMs() > 0) await sleep(1);
+    await this.#untilQuiet();
     this.clearTimers();
   }
 
@@ -114,6 +115,20 @@ export class Invocation {
     await Promise.all(ends).catch((error: unknown) => {
       throw tableFailed(error);
     });
+  }
+
+  async #untilQuiet(): Promise<void> {
+    const leftMs = countdown(ALL_STEPS_MS);
+    let calledAtMs = performance.now();
+    let workedAtMs = calledAtMs;
+    do {
+      await nextTurn();
+      const nowMs = performance.now();
+      if (this.#callsInFlight > 0) calledAtMs = workedAtMs = nowMs;
+      else if (this.#working().length > 0 && nowMs - calledAtMs < STEP_MS) workedAtMs = nowMs;
+      else if (!this.#timers.hasShortOne || nowMs - workedAtMs > 2 * SHORT_MS) return;
+      await sleep(1);
+    } while (leftMs() > 0);
   }
 
   async #open(run: Run, usual: () => Attempt): Promise<Attempt> {
@@ -139,10 +154,11 @@ export class Invocation {
   }
 
   async #call<T>(run: Run, attempt: Attempt, input: object, send: () => Promise<T>): Promise<T> {
-    if (this.#isStopped) return this.#never(run);
     const call = this.trace.add(run, attempt, input);
+    // A duplicate of the victim, in the same batch, would wait for it until its own time ran out.
+    if (this.#isStopped || (call.subject === this.#victim && call.kind === 'read')) return this.#never(run);
     const fault = this.#script.faultAt?.(call, this.trace);
-    if (fault === 'crash before') return this.#die(run);
+    if (fault === 'crash before') return this.#kill(run, call);
 
     this.#callsInFlight++;
     const reply = send();
@@ -158,7 +174,7 @@ export class Invocation {
     this.#callsInFlight--;
     await this.#script.holdReply?.();
 
-    if (fault === 'crash after') return this.#die(run);
+    if (fault === 'crash after') return this.#kill(run, call);
     if (this.#isStopped) return this.#never(run);
     if (fault === 'lost reply')
       throw Object.assign(new Error('crashTest lost the reply'), { code: 'ECONNRESET' });
@@ -175,8 +191,8 @@ export class Invocation {
     return [...this.#waiters.keys()].filter((run) => run.hold && run.isOpen && !this.#stuck.has(run));
   }
 
-  #die(run: Run): Promise<never> {
-    this.#isStopped = true;
+  #kill(run: Run, { subject }: Call): Promise<never> {
+    this.#victim = subject;
     this.#resolve('killed');
     return this.#never(run);
   }

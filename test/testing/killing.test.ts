@@ -35,7 +35,7 @@ test('a slow step beside the killed one is counted in its own trial', async () =
   const handler = wrap((_, context) =>
     Promise.all([
       step(context, 'quick', () => 1),
-      step(context, 'slow', () => shop.mail(250), { atMostOnce: true }),
+      step(context, 'slow', () => shop.mail(150), { atMostOnce: true }),
     ]),
   );
   const { emails } = shop.effects;

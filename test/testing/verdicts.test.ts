@@ -1,5 +1,6 @@
 // Handlers that are safe to retry, and handlers that are not, each in its own way. It runs on both engines.
 import { randomBytes, randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { PGlite } from '@electric-sql/pglite';
 import { afterAll, beforeAll, describe, expect, test } from '@jest/globals';
 import middy from '@middy/core';
@@ -104,7 +105,7 @@ const SAFE = [
   ],
   [
     'parallel steps',
-    expect.any(Number),
+    2,
     (shop) =>
       wrapped((context) =>
         Promise.all([
@@ -298,33 +299,42 @@ test.each(UNSAFE)('unsafe: %s', async (_, findings, words, make) => {
   );
 });
 
-// A crash in one of these catches the others wherever they are, so there may be more findings than this one.
-test.each([0, 30])(
-  'unsafe: a plain step beside a safe one, whichever is quicker (%i ms)',
-  async (delayMs) => {
-    const shop = newShop();
-    const invoke = wrapped((context) =>
-      Promise.all([
-        step(context, 'mail', () => shop.mail(delayMs)),
-        step(context, 'charge', async (ctx) => {
-          await new Promise((resolve) => setTimeout(resolve, 30 - delayMs));
-          await shop.charge(downstreamKey(ctx, 'charge'));
-        }),
-      ]),
-    );
-    const { findings } = await errorOf({ invoke, effects: shop.effects });
-    expect(findings.map(({ moment }) => moment)).toContain('before step "mail" was recorded');
-    expect(new Set(findings.map(({ effect, actual }) => `${effect} ${actual}`))).toEqual(
-      new Set(['emails 2']),
-    );
+describe.each([0, 60])(
+  'parallel steps, of which the first takes %i ms and the second the rest of 60',
+  (delayMs) => {
+    const findingsOf = async (shop, first, options, second) => {
+      const invoke = wrapped((context) =>
+        Promise.all([
+          step(context, 'first', () => sleep(delayMs).then(first), options),
+          step(context, 'second', (ctx) => sleep(60 - delayMs).then(() => second(ctx))),
+        ]),
+      );
+      return (await errorOf({ invoke, effects: shop.effects })).findings;
+    };
+
+    test('unsafe: a plain step beside a safe one', async () => {
+      const shop = newShop();
+      expect(await findingsOf(shop, shop.mail, {}, (ctx) => shop.charge(downstreamKey(ctx, 'a')))).toEqual([
+        { moment: 'before step "first" was recorded', effect: 'emails', expected: 1, actual: 2 },
+      ]);
+    });
+
+    // If the kill caught the first step halfway, its unknown outcome would excuse the loss.
+    test('unsafe: an effect after a commit, beside an atMostOnce step', async () => {
+      const shop = newShop();
+      const lossy = (ctx) => commit(ctx, shop.order(), 1).then(() => shop.charge());
+      expect(await findingsOf(shop, shop.mail, AT_MOST_ONCE, lossy)).toEqual([
+        { moment: 'after step "second" committed', effect: 'charges', expected: 1, actual: 0 },
+      ]);
+    });
   },
 );
 
 test('unsafe: a batch of once calls', async () => {
   const shop = newShop();
   const { findings } = await errorOf({ invoke: batch(() => shop.mail()), effects: shop.effects });
-  expect(findings.map(({ moment }) => moment)).toEqual(
-    expect.arrayContaining([1, 2].map((n) => `before function "job" for the key "<key>-${n}" was recorded`)),
+  expect(findings.map(({ moment }) => moment).sort()).toEqual(
+    [1, 2].map((n) => `before function "job" for the key "<key>-${n}" was recorded`),
   );
 });
 
