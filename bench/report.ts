@@ -4,6 +4,12 @@
 export type Limit = [text: string, met: boolean];
 export type Row = (string | number | Limit)[];
 
+export interface Run {
+  /** Gives the number of samples to take, from the number for a full run. */
+  few(samples: number): number;
+  heapGrowth: number;
+}
+
 export const times = (ratio: number): string => `${ratio.toFixed(2)}×`;
 export const mib = (bytes: number): string => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 

@@ -1,24 +1,17 @@
-// The benchmark's tables, with every limit and every number of samples.
-import { type FanOut, fanOut, SLOW_MS } from './fan-out.ts';
+// The benchmark's tables about requests, with their limits and numbers of samples, and the order of all tables.
+
 import { fingerprintGrowth, type Growth } from './fingerprints.ts';
-import { type Door, functionCosts } from './functions.ts';
+import { crashtest, fanout, functions, results } from './helper-sections.ts';
 import { cpuMicroseconds } from './in-process.ts';
 import { mapEach, median, percentile } from './measure.ts';
 import { bundleBytes, coldStartMs, earlyLatency, peakMemory } from './processes.ts';
-import { type Limit, mib, type Row, table, times } from './report.ts';
+import { type Limit, mib, type Row, type Run, table, times } from './report.ts';
 import { calls, largeResponse, latency, waiting, writeUnits } from './requests.ts';
-import { resultCpuMs } from './results.ts';
 import { DELAY_MS, roundTrips, type Way } from './round-trips.ts';
 import type { Each } from './subjects/index.ts';
 import { ordersJson, SMALL } from './workload.ts';
 
 export const HEAP_KEYS = 20_000;
-
-interface Run {
-  /** Gives the number of samples to take, from the number for a full run. */
-  few(samples: number): number;
-  heapGrowth: number;
-}
 
 const SIDE_BY_SIDE = ['Measure', 'Floor', 'Peer', 'This package', 'Limit'];
 const beside = (measure: string, { floor, peer, ours }: Each<string | number>, limit?: Limit): Row => [
@@ -126,83 +119,6 @@ async function costs({ few, heapGrowth }: Run): Promise<void> {
   );
 }
 
-async function functions({ few }: Run): Promise<void> {
-  const [warmUp, rounds] = [few(1000), few(1500)];
-  const measured = await functionCosts(warmUp, rounds);
-  const [first, repeat] = [mapEach(measured.ms.first, median), mapEach(measured.ms.replay, median)];
-  const callsOf = (door: Door): string => `${measured.calls.first[door]}, ${measured.calls.replay[door]}`;
-  const row = (label: string, door: Door, limit?: Limit): Row => [
-    label,
-    callsOf(door),
-    ...[first, repeat].map((ms) => `${ms[door].toFixed(2)} (${times(ms[door] / ms.floor)})`),
-    limit ?? '',
-  ];
-  const keepsUp = first.once <= first.peer && repeat.once <= repeat.peer;
-  table(
-    `Medians of ${rounds}, after ${warmUp}, with the caches off. A step's repeat is a finished step on a retry.`,
-    ['One function under', 'Calls: first, repeat', 'First, ms', 'Repeat, ms', 'Limit'],
-    [
-      row('The floor', 'floor'),
-      row('The peer', 'peer'),
-      row('`once`', 'once', ['2, 1 calls; no slower than the peer', callsOf('once') === '2, 1' && keepsUp]),
-      row('`step`', 'step', ['2, 1 calls', callsOf('step') === '2, 1']),
-    ],
-  );
-}
-
-async function fanout({ few }: Run): Promise<void> {
-  const count = few(1500);
-  const floor = await fanOut('floor', count, 'slow');
-  const row = (label: string, { ms, ran, unavailable }: FanOut, limit?: Limit): Row => [
-    label,
-    `${(ms / 1000).toFixed(1)} (${times(ms / floor.ms)})`,
-    ran,
-    unavailable,
-    limit ?? '',
-  ];
-  const rows = [row('The floor', floor)];
-  for (const way of ['once', 'step'] as const) {
-    const slow = await fanOut(way, count, 'slow');
-    rows.push(
-      row(`\`${way}\``, slow, [
-        'All run, 1.3×',
-        slow.ran === count && slow.unavailable === 0 && slow.ms <= 1.3 * floor.ms,
-      ]),
-    );
-  }
-  const silent = await fanOut('once', count, 'silent');
-  rows.push(
-    row('`once`, with the table silent', silent, [
-      'All get the 503, in 10 s',
-      silent.unavailable === count && silent.ms <= 10_000,
-    ]),
-  );
-  table(
-    `${count} functions at once on one client, with ${SLOW_MS} ms added to each call and 30 s to the deadline.`,
-    ['Under', 'Time, s', 'Ran', 'Got the 503', 'Limit'],
-    rows,
-  );
-}
-
-async function results({ few }: Run): Promise<void> {
-  const rounds = few(61);
-  const rows: Row[] = [];
-  for (const [label, bytes] of Object.entries({ '600 KB': 6e5, '6 MB': 6e6 })) {
-    const { json, ours } = await resultCpuMs(bytes, rounds);
-    rows.push([
-      label,
-      json.toFixed(1),
-      `${ours.toFixed(1)} (${times(ours / json)})`,
-      ['1.5×', ours <= 1.5 * json],
-    ]);
-  }
-  table(
-    `CPU in ms to encode and decode a step's result, a list of orders: medians of ${rounds}.`,
-    ['Size', 'JSON alone', 'This package', 'Limit'],
-    rows,
-  );
-}
-
 async function large({ few }: Run): Promise<void> {
   const [rounds, processes] = [few(31), few(5)];
   const rows: Row[] = [];
@@ -261,6 +177,7 @@ export const SECTIONS: Record<string, (run: Run) => Promise<void>> = {
   functions,
   fanout,
   results,
+  crashtest,
   large,
   duplicates,
   fingerprints,

@@ -122,6 +122,25 @@ test("TypeScript 4.9 finds each mistake with today's SDK too", async () => {
   await expectMistakes(project);
 });
 
+test.each([
+  ['4.9', ['--before', '2024-03-25', 'typescript@4.9', '@types/node@18']],
+  ['latest', ['typescript@latest', '@types/node@24']],
+])(
+  "on TypeScript %s, a result's type is what comes back, and generic callers compile",
+  async (name, tools) => {
+    const project = newProject(`results-${name}`, {});
+    await project.install(...tools, '@types/aws-lambda');
+    await project.install(TARBALL);
+    project.write('results.ts', readFileSync(join(ROOT, 'test/types/results.ts'), 'utf8'));
+    const flags =
+      '--declaration --outDir out --strict --skipLibCheck --target es2020 --module node16 --types node';
+    expect(await project.run('npx', 'tsc', ...flags.split(' '), 'results.ts')).toMatchObject({
+      status: 0,
+      output: '',
+    });
+  },
+);
+
 async function expectMistakes(project) {
   project.copy('mistakes.ts');
   const lines = readFileSync(join(project.cwd, 'mistakes.ts'), 'utf8').split('\n');

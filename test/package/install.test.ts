@@ -90,6 +90,11 @@ describe.each([
       expect(await shell(command)).toMatch(/Tests: +1 passed, 1 total/);
   });
 
+  test("the README's crash check finds the second email", async () => {
+    writeExamples(cwd, ['crash-check.mjs']);
+    expect(await shell(commandFrom('node crash-check'))).toContain('emails: 2, not 1');
+  });
+
   test("the manual's stack synthesizes", async () => {
     await shell(commandFrom('npm install --save-dev aws-cdk '));
     const template = await shell(`${commandFrom('npx cdk synth --app')} --no-notices --no-lookups`);

@@ -13,7 +13,7 @@ export const PAGES = ['README.md', ...readdirSync(join(ROOT, 'docs')).map((name)
 export const EXAMPLES = PAGES.flatMap(({ path, text }) =>
   [...text.matchAll(/^```(ts|typescript|js)\n([\s\S]*?)^```/gm)].map(([, language, code], index) => ({
     name:
-      /^\/\/ ([\w./-]+\.[jt]s)\n/.exec(code)?.[1] ??
+      /^\/\/ ([\w./-]+\.m?[jt]s)\n/.exec(code)?.[1] ??
       `${path.replace(/\W/g, '-')}-${index + 1}.${language === 'js' ? 'js' : 'ts'}`,
     code,
   })),
