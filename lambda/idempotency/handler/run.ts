@@ -62,6 +62,8 @@ export class Run<TDoor extends Door = Door> {
   readonly #steps = new Map<string, Promise<unknown>>();
   /** What a step threw. The function may have caught it, so it is remembered here. */
   #refusal: RefusalCode | undefined;
+  /** The function of a step, at any depth, may outlast this run. */
+  #stepsRunOn = false;
   /** Settles when every commit so far has. It never rejects. */
   #commits: Promise<unknown> | undefined;
   /** What this run and its steps add to the outcome. */
@@ -185,12 +187,13 @@ export class Run<TDoor extends Door = Door> {
     this.verdict = verdict;
     if (verdict === 'store')
       this.kept ??= { by: 'return', value: Object(result).value, payload: this.serialise(result) };
-    const stepsRunOn = this.#steps.size > 0 && !(await this.#stepsEndInTime());
+    if (this.#steps.size > 0 && !(await this.#stepsEndInTime())) this.#stepsRunOn = true;
+    if (this.parent && (this.#stepsRunOn || verdict === 'still running')) this.parent.#stepsRunOn = true;
     if (this.#commits) await this.#commits;
     if (!this.hold) return { kind: verdict === 'store' ? 'ran' : 'freed' };
 
     const toPayload: ToPayload = () => this.#toStored(this.kept?.payload as Payload | Error);
-    const ending = await settle(this.hold, verdict, toPayload, this.#refusal, stepsRunOn);
+    const ending = await settle(this.hold, verdict, toPayload, this.#refusal, this.#stepsRunOn);
     // A step's parent hears of a refusal only if the step has no result to give in its place.
     if (ending.kind === 'refused') this.#refusal = ending.code;
     else if (ending.kind === 'replayed' || verdict === 'store') this.#refusal = undefined;
