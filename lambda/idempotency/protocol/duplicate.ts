@@ -26,9 +26,10 @@ export async function follow(
   while (entry && !isClaimOf(ownerToken, entry) && !isOpen(attempt, entry)) {
     if (entry.state === 'unreadable') throw new Error('The record is damaged, or from a later release');
     if (isAnothers(attempt, entry)) return REUSED;
-    if (within) adopt(within, fields.step ?? [], entry);
-    if (entry.state === 'finished') return replayRecord(attempt, entry);
     const state = stateFor(attempt, entry);
+    // A claim in its lease gives nothing to build on, and may be only a late copy from an operation that was freed.
+    if (within && state !== 'running') adopt(within, fields.step ?? [], entry);
+    if (entry.state === 'finished') return replayRecord(attempt, entry);
     if (state === 'unknown') return outcomeUnknown(attempt);
     if (entry.state === 'running' && state === 'abandoned' && attempt.mode.atMostOnce) {
       // It was claimed without the option. Once one caller has had the 410, no instance may run it.
