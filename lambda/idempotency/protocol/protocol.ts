@@ -58,11 +58,10 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
   let seen: Entry | undefined;
   try {
     for (let round = 0; round < LEAST_ROUNDS || waitLeftMs() > 0; round++) {
-      const nowMs = Date.now();
-      const found = await take(attempt, newClaim(attempt, ownerToken, seen, nowMs), seen);
+      const found = await take(attempt, newClaim(attempt, ownerToken, seen, Date.now()), seen);
       const next = await follow(attempt, found, waitLeftMs, ownerToken);
       if (next.kind !== 'open') return next;
-      if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen, nowMs);
+      if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen);
       seen = next.entry;
     }
     return IN_PROGRESS;
@@ -124,7 +123,7 @@ function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined,
   };
 }
 
-function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, beganAtMs: number): Hold {
+function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined): Hold {
   const { within, fields } = attempt;
   checkLease(claim.leaseEndsAtMs);
   const tookOver = stateFor(attempt, replaced) === 'abandoned';
@@ -135,7 +134,8 @@ function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, beg
     attempt,
     claim,
     tookOver,
-    operation: within ?? operationOf(claim, beganAtMs, tookOver),
+    // It begins once it has the key. While a slow claim was on its way, the last operation may have ended.
+    operation: within ?? operationOf(claim, Date.now(), tookOver),
   };
 }
 
