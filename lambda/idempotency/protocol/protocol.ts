@@ -34,7 +34,7 @@ import {
   isSameRequest,
   type Paused,
 } from '../store/entry.ts';
-import { mayYetWork } from '../store/faults.ts';
+import { isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from '../store/faults.ts';
 import { countdown } from '../store/retry.ts';
 import { put, read, release } from '../store/store.ts';
 import type { Attempt, Doubt, Ending, Hold, ToPayload } from './attempt.ts';
@@ -80,11 +80,16 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
 
 /** Puts `claim` in the place of `seen`, and gives what the key then holds. */
 async function take(attempt: Attempt, claim: Claim, seen: Entry | undefined): Promise<Entry | undefined> {
-  const { table, pk, mode } = attempt;
+  const { table, pk, mode, within } = attempt;
   if (mode.opensWith === 'read' && !seen) return (await read(table, pk, callMs(attempt))) ?? claim;
   if (mode.opensWith !== 'claim') return claim;
+  const shouldRetry = (error: SdkError): boolean => {
+    // A copy with no verdict may land once the step has been freed, and become a 410. So the key must stay.
+    if (within && mode.atMostOnce && mayHaveApplied(error)) within.mayBeShort = true;
+    return isWorthRetrying(error);
+  };
   // The claim that stops this put may be an earlier copy of it, whose reply was lost.
-  const { written, found } = await put(table, claim, whileStill(seen), callMs(attempt));
+  const { written, found } = await put(table, claim, whileStill(seen), callMs(attempt), shouldRetry);
   return written ? claim : found;
 }
 
