@@ -1,6 +1,6 @@
 // The simulation replaces the global clock, so it runs in a process of its own.
 import { expect, test } from '@jest/globals';
-import { succeed } from '../support/run.ts';
+import { run, succeed } from '../support/run.ts';
 
 const simulate = (...args) => succeed(process.execPath, ['test/simulation/run.ts', ...args]);
 
@@ -20,6 +20,13 @@ test('3,000 schedules break no invariant, and between them reach every outcome',
     'steps that ran',
     'steps that were resumed',
     'steps refused: idempotency_outcome_unknown',
+    'other bodies refused by a paused key',
+    'unfinished items that were swept',
+    'steps resumed after their key expired',
+    'steps resumed across releases',
+    'kept failures that were replayed',
+    'atMostOnce runs that shouldRetry repeated',
+    'replays with a Set and a BigInt',
     ...['wait', 'reject', 'race', 'optimistic'].map((mode) => `instances: ${mode}`),
   ];
   const codes = [
@@ -32,6 +39,15 @@ test('3,000 schedules break no invariant, and between them reach every outcome',
   for (const name of [...reached, ...codes])
     expect(output).toMatch(new RegExp(`\\d  (idempotency_)?${name}\n`));
 }, 240_000);
+
+test('the oracle finds the faults of release 0.2, whose keys do not own their steps', async () => {
+  const args = ['test/simulation/run.ts', '--last-release', '--keep-going', '--schedules', '600'];
+  const { status, stdout } = await run(process.execPath, args);
+  expect(status).toBe(1);
+  expect(stdout).toContain('has another body than step run');
+  expect(stdout).toContain('got its 409 from a step');
+  expect(stdout).toContain('an attempt saw only some old steps');
+}, 120_000);
 
 test('a seed gives the same steps every time', async () => {
   const steps = async (seed) => (await simulate('--seed', seed)).replace(/in [\d.]+ s/, '');

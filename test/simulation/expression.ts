@@ -4,10 +4,18 @@
 const COMPARISONS = { '=': (a, b) => a === b, '<=': (a, b) => a <= b, '<': (a, b) => a < b };
 const compiled = new Map();
 
-export function holds(expression, item, values) {
+/** `input` is a write, as the SDK takes it. */
+export function holds(input, item) {
+  const expression = input.ConditionExpression;
   if (expression === undefined) return true;
   if (!compiled.has(expression)) compiled.set(expression, compile(expression));
-  return compiled.get(expression)(item ?? {}, values);
+  return compiled.get(expression)(item ?? {}, input);
+}
+
+function attributeOf(item, name, input) {
+  const attribute = name.startsWith('#') ? input.ExpressionAttributeNames?.[name] : name;
+  if (attribute === undefined) throw new Error(`${name} is not defined for: ${input.ConditionExpression}`);
+  return item[attribute];
 }
 
 function compile(expression) {
@@ -16,7 +24,7 @@ function compile(expression) {
   const list = (word, method, part) => () => {
     const parts = [part()];
     while (take(word)) parts.push(part());
-    return (item, values) => parts[method]((test) => test(item, values));
+    return (item, input) => parts[method]((test) => test(item, input));
   };
   const any = list('OR', 'some', list('AND', 'every', term));
 
@@ -28,14 +36,14 @@ function compile(expression) {
     }
     if (/^attribute_(not_)?exists$/.test(tokens[0])) {
       const [name, , attribute] = tokens.splice(0, 4);
-      return (item) => attribute in item === (name === 'attribute_exists');
+      return (item, input) => Boolean(attributeOf(item, attribute, input)) === (name === 'attribute_exists');
     }
     const [attribute, operator, placeholder] = tokens.splice(0, 3);
     const compare = COMPARISONS[operator];
     if (!compare) throw new Error(`Cannot evaluate "${operator}" in: ${expression}`);
-    return (item, values) => {
-      const { N, S } = values[placeholder];
-      const stored = item[attribute];
+    return (item, input) => {
+      const { N, S } = input.ExpressionAttributeValues[placeholder];
+      const stored = attributeOf(item, attribute, input);
       // As in DynamoDB, comparing with a missing attribute or another type is false.
       if (N !== undefined) return stored?.N !== undefined && compare(Number(stored.N), Number(N));
       return stored?.S !== undefined && compare(stored.S, S);

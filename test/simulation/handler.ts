@@ -1,8 +1,9 @@
 // The operation that the simulated callers ask for. While faults last, it misbehaves too. A step is the same
 // operation under a key of its own, so the oracle holds it to the same rules.
 import { stepPkOf } from '../../lambda/idempotency/store/keys.ts';
-import { commit, IdempotencyError, step } from '../../lambda/wrap.ts';
 import { noise } from '../support/random.ts';
+import { GONE } from './operations.ts';
+import { SHOULD_RETRY } from './plan.ts';
 
 const LARGE = noise(540_000);
 const MEDIUM = 'compress me '.repeat(200);
@@ -10,30 +11,36 @@ const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 export async function handle(world, request, context) {
   const { random, oracle } = world;
-  const { op, instance } = request;
+  const { op, instance, door } = request;
+  const { commit, IdempotencyError } = instance.library;
   const sometimes = (probability) => world.isFaulty() && random.chance(probability);
   const id = ++world.runCount;
   const filler = random.chance(0.005) ? LARGE : random.pick(['', '', MEDIUM]);
   const run = { id, request, body: `${id} ${op.pk} ${filler}`, startedAt: world.clock.now };
+  if (door !== 'wrap' && !instance.hasOldApi && random.chance(0.15))
+    run.rich = { ids: new Set([id]), total: BigInt(id) };
   request.run = run;
+  world.trace(() => `${request.name} starts run ${id}${request.atMostOnce ? ', atMostOnce' : ''}`);
   oracle.runStarted(run);
-  world.trace(() => `${instance.name} starts run ${id} of ${op.pk}`);
   if (filler === LARGE) world.count('large responses');
 
-  const answer = (statusCode) => ({ statusCode, headers: { 'X-Run': id }, body: run.body });
+  const answer = (statusCode) => ({ statusCode, headers: { 'X-Run': id }, body: run.body, rich: run.rich });
   const write = (more) => [{ Put: { TableName: 'effects', Item: { pk: String(id) }, ...more } }];
   async function work() {
     for (const group of op.steps) {
+      if (sometimes(world.failureRate / 4)) throw new Error('the handler failed before a step');
       const all = Promise.all(group.map((plan) => runStep(world, run, plan, context)));
       const caught = all.catch(() => {});
       // It may wait for them, swallow their errors, or not wait at all.
       await random.pick([all, all, all, all, caught, undefined]);
+      if (sometimes(0.1)) await pause(random.between(1, request.timeoutMs / 2));
     }
     await pause(sometimes(0.15) ? random.between(1, request.timeoutMs * 2) : random.between(1, 150));
-    if (sometimes(0.08)) throw new Error('the handler failed');
-    if (request.door === 'wrap' && sometimes(0.08)) return { statusCode: random.pick([429, 500]) };
+    if (sometimes(world.failureRate)) throw new Error('the handler failed');
+    if (door === 'wrap' && sometimes(0.08)) return { statusCode: random.pick([429, 500]) };
     if (sometimes(0.05)) return answer(422);
-    const response = sometimes(0.02) ? { ...answer(201), unstorable: 1n } : answer(201);
+    const response = answer(201);
+    if (sometimes(0.02)) response.cycle = response;
     if (!op.commits) return response;
     try {
       if (sometimes(0.1)) {
@@ -50,6 +57,7 @@ export async function handle(world, request, context) {
       return answer(404);
     }
     if (sometimes(0.1)) throw new Error('the handler failed after its commit');
+    if (op.steps.length > 0 && random.chance(0.2)) await runStep(world, run, AFTER_COMMIT, context);
     return response;
   }
 
@@ -59,51 +67,74 @@ export async function handle(world, request, context) {
     run.failed ||= run.response.statusCode >= 429;
     return run.response;
   } catch (error) {
-    run.failed = true;
-    throw error;
+    if (error instanceof IdempotencyError) {
+      run.failed = true;
+      throw error;
+    }
+    throw failureOf(run, random.pick(['busy', 'declined']));
   } finally {
+    run.ended = true;
     instance.busy--;
+    world.trace(() => `run ${id} ends with ${run.response?.statusCode ?? run.error?.code ?? 'a refusal'}`);
   }
 }
 
-async function runStep(world, parent, { label, atMostOnce, commits, steps }, context) {
-  const { op, instance } = parent.request;
+const AFTER_COMMIT = {
+  label: 'after commit',
+  atMostOnce: false,
+  retries: 'absent',
+  commits: false,
+  steps: [],
+};
+
+/** An error that names its run, so that the oracle knows whose failure a caller gets. */
+function failureOf(run, code) {
+  const { retries, atMostOnce } = run.request;
+  run.error = Object.assign(new Error(`Run ${run.id} failed`), { name: 'PaymentError', code });
+  const verdict = SHOULD_RETRY[retries].says(run.error);
+  run.retryAsked = verdict === true;
+  run.keepsFailure = verdict === false && !atMostOnce;
+  run.failed ||= !run.keepsFailure;
+  return run.error;
+}
+
+async function runStep(world, parent, plan, context) {
+  const { label, atMostOnce, commits, steps } = plan;
+  const { op, instance, attempt, name, timeoutMs, deadline } = parent.request;
+  const { step, IdempotencyError } = instance.library;
+  const retries = instance.hasOldApi ? 'absent' : plan.retries;
   const request = {
-    ...parent.request,
-    door: 'step',
+    name: `${name}/${label}`,
     op: { pk: stepPkOf(op.pk, label), body: op.body, commits, steps },
-    atMostOnce,
-    run: undefined,
+    door: 'step',
+    // The refused step may have worked, so one that is taken in its place would double the effect.
+    afterRefusal: !parent.committed && parent.stepRefused?.some((code) => !GONE.includes(code)),
+    startedAt: world.clock.now,
+    ...{ instance, attempt, atMostOnce, retries, timeoutMs, deadline },
   };
+  const options = { atMostOnce, ...SHOULD_RETRY[retries].options };
+  world.oracle.requested(request);
   instance.busy++;
   try {
-    const value = await step(context, label, (ctx) => handle(world, request, ctx), { atMostOnce });
-    world.count(value.headers['X-Run'] === request.run?.id ? 'steps that ran' : 'steps that were resumed');
+    const value = await step(context, label, (ctx) => handle(world, request, ctx), options);
+    world.trace(() => `${request.name} gives the value of run ${value?.headers?.['X-Run']}`);
+    world.count(value?.headers?.['X-Run'] === request.run?.id ? 'steps that ran' : 'steps that were resumed');
     world.oracle.answered(request, value);
     return value;
   } catch (error) {
+    world.trace(() => `${request.name} throws: ${error.message}`);
+    const isRefusal = error instanceof IdempotencyError;
+    if (isRefusal) world.oracle.refused(request, error.code);
+    else world.oracle.threw(request, error);
     // A step that has committed and then throws may have wrapped the refusal of a step inside it.
-    const codes = error instanceof IdempotencyError ? [error.code] : (request.run?.stepRefused ?? []);
-    for (const code of codes) {
+    for (const code of isRefusal ? [error.code] : (request.run?.stepRefused ?? [])) {
       world.count(`steps refused: ${code}`);
       parent.stepRefused = [...(parent.stepRefused ?? []), code];
       // Only after a 410 can its parent's own answer be stored.
-      if (!/unknown|response_unavailable/.test(code)) parent.failed = true;
+      if (!GONE.includes(code)) parent.failed = true;
     }
     throw error;
   } finally {
     instance.busy--;
   }
-}
-
-/** Groups that run one after another, each of steps that run in parallel. */
-export function planSteps(random, depth = 0) {
-  return Array.from({ length: random.between(1, 2 - depth) }, (_, group) =>
-    Array.from({ length: random.between(1, 2) }, (_, index) => ({
-      label: `${group}.${index}`,
-      atMostOnce: random.chance(0.4),
-      commits: random.chance(0.4),
-      steps: depth === 0 && random.chance(0.3) ? planSteps(random, 1) : [],
-    })),
-  );
 }

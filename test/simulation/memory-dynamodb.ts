@@ -10,15 +10,15 @@ export function sdkError(name, httpStatusCode, more = {}) {
   return Object.assign(new Error(name), { name, $metadata: { httpStatusCode, attempts: 1 }, ...more });
 }
 
-/** `onChange(table, pk, before, after)` is told of every write that is applied. */
+/** `onChange({ table, pk, before, after, sender })` is told of every write that is applied. */
 export function memoryDynamoDB(onChange = () => {}) {
   const tables = new Map();
   const appliedTokens = new Set();
   const itemsOf = (table) => tables.get(table) ?? tables.set(table, new Map()).get(table);
   const stored = ({ TableName, Item, Key }) => itemsOf(TableName).get((Item ?? Key).pk.S);
-  const allowed = (input) => holds(input.ConditionExpression, stored(input), input.ExpressionAttributeValues);
+  const allowed = (input) => holds(input, stored(input));
 
-  function change(input) {
+  function change(input, sender) {
     const before = stored(input);
     if (!allowed(input)) {
       const Item = input.ReturnValuesOnConditionCheckFailure === 'ALL_OLD' ? before : undefined;
@@ -27,11 +27,11 @@ export function memoryDynamoDB(onChange = () => {}) {
     const pk = (input.Item ?? input.Key).pk.S;
     if (input.Item) itemsOf(input.TableName).set(pk, input.Item);
     else itemsOf(input.TableName).delete(pk);
-    onChange(input.TableName, pk, before, input.Item);
+    onChange({ table: input.TableName, pk, before, after: input.Item, sender });
     return {};
   }
 
-  function transact({ TransactItems, ClientRequestToken }) {
+  function transact({ TransactItems, ClientRequestToken }, sender) {
     if (appliedTokens.has(ClientRequestToken)) return {};
     const puts = TransactItems.map(({ Put }) => ({
       ...Put,
@@ -44,7 +44,7 @@ export function memoryDynamoDB(onChange = () => {}) {
     if (CancellationReasons.some(({ Code }) => Code !== 'None')) {
       throw sdkError('TransactionCanceledException', 400, { CancellationReasons });
     }
-    puts.forEach(change);
+    for (const put of puts) change(put, sender);
     if (ClientRequestToken) appliedTokens.add(ClientRequestToken);
     return {};
   }
@@ -57,7 +57,7 @@ export function memoryDynamoDB(onChange = () => {}) {
   };
   return {
     itemsOf,
-    apply: (command) => actions[command.constructor.name](command.input),
+    apply: (command, sender) => actions[command.constructor.name](command.input, sender),
     /** DynamoDB remembers a token for ten minutes only. */
     forgetTokens: () => appliedTokens.clear(),
   };

@@ -1,5 +1,9 @@
 // The link from an instance to the simulated store, as a client with the SDK's `send`.
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { sdkError } from './memory-dynamodb.ts';
+
+/** The request on whose behalf the running code sends its calls. */
+export const senders = new AsyncLocalStorage();
 
 const FAULTS = [
   'lost reply',
@@ -22,13 +26,15 @@ function busy(command, name, Code) {
   return sdkError('TransactionCanceledException', 400, { CancellationReasons });
 }
 
+const pkOf = ({ Item, Key }) => (Item ?? Key)?.pk.S.slice(0, 12) ?? '';
+
 export function connect(world, instance) {
   const { clock, random, database, count } = world;
   const broken = () => ({ error: sdkError('TimeoutError', undefined, { code: 'ECONNRESET' }) });
 
-  function apply(command) {
+  function apply(command, sender) {
     try {
-      return { output: database.apply(command) };
+      return { output: database.apply(command, sender) };
     } catch (error) {
       if (!error.$metadata) throw error;
       return { error };
@@ -36,7 +42,7 @@ export function connect(world, instance) {
   }
 
   /** What the caller gets back, if anything. */
-  function serve(command, fault) {
+  function serve(command, sender, fault) {
     if (fault === 'hang') return undefined;
     if (fault === 'throttle') return { error: busy(command, 'ThrottlingException', 'ThrottlingError') };
     if (fault === 'conflict')
@@ -45,15 +51,17 @@ export function connect(world, instance) {
       return { error: sdkError('InvalidSignatureException', 400, { message: 'Signature expired' }) };
     if (fault === '500') return { error: sdkError('InternalServerError', 500) };
     if (fault === 'late') {
-      clock.after(random.between(1, random.pick([200, 5000, 40_000])), undefined, () => apply(command));
+      clock.after(random.between(1, random.pick([200, 5000, 40_000])), undefined, () =>
+        apply(command, sender),
+      );
       return broken();
     }
-    const reply = apply(command);
+    const reply = apply(command, sender);
     if (fault === 'lost reply') return broken();
     if (fault === '500 after') return { error: sdkError('InternalServerError', 500) };
     if (fault === 'no item' && reply.error) reply.error.Item = undefined;
     if (fault !== 'twice') return reply;
-    const second = apply(command);
+    const second = apply(command, sender);
     if (second.error) second.error.$metadata.attempts = 2;
     return second;
   }
@@ -61,18 +69,22 @@ export function connect(world, instance) {
   const send = (command, { abortSignal }) =>
     new Promise((resolve, reject) => {
       const call = {};
+      const sender = senders.getStore();
       instance.pending.add(call);
       abortSignal.addEventListener('abort', () => {
         instance.pending.delete(call);
         reject(sdkError('AbortError'));
       });
       const fault = world.nextFault(FAULTS);
-      if (fault) count(`fault: ${fault}`);
+      if (fault) {
+        count(`fault: ${fault}`);
+        sender.troubled = true;
+      }
       clock.after(random.between(1, 12), undefined, () => {
-        const reply = serve(command, fault);
+        const reply = serve(command, sender, fault);
         world.trace(
           () =>
-            `${instance.name} ${command.constructor.name} ${fault ?? ''} -> ${reply?.error?.name ?? (reply ? 'ok' : 'silence')}`,
+            `${sender.name} ${command.constructor.name} ${pkOf(command.input)} ${fault ?? ''} -> ${reply?.error?.name ?? (reply ? 'ok' : 'silence')}`,
         );
         if (!reply) return;
         clock.after(random.between(1, fault === 'slow reply' ? 6000 : 12), instance, () => {

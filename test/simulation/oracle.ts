@@ -1,104 +1,171 @@
-// The invariants. It watches runs, writes and answers from outside, on the true clock.
-import { EPOCH_MS } from './clock.ts';
+// The invariants. It watches runs, writes and answers from outside, on the true clock. Those here hold for any
+// one key, a step's too, and whichever release acts. operations.ts has those that tie a key to its steps.
+import { isDeepStrictEqual } from 'node:util';
+import { createHistories, endOf, expiryOf, leaseEndOf, SKEW_MS, saidNotDone } from './history.ts';
+import { createOperationRules } from './operations.ts';
 
-/** How far any two instances' clocks may differ. */
-export const SKEW_MS = 800;
-const LEASE_MARGIN_MS = 2000;
-
-export function createOracle({ clock, fail, ttlMs, mixedModes }) {
-  const histories = new Map();
-  const historyOf = (pk) =>
-    histories.get(pk) ??
-    histories.set(pk, { runs: [], records: [], effects: [], bodies: new Set(), given: new Set() }).get(pk);
+export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
+  const histories = createHistories(clock);
+  const { historyOf, keyOf, isBound } = histories;
+  const operations = createOperationRules({ clock, fail, count, ttlMs, ...histories });
   const runs = new Map();
-  const lives = (record) => clock.now < record.endsAt - SKEW_MS;
-  /** The earliest that what this run stored may be forgotten. */
-  const rememberedUntil = (run) => run.request.startedAt + ttlMs - SKEW_MS;
+  /** A step's result ends with its operation. Any other lasts from the attempt that gave it. */
+  const resultEndOf = ({ request, endsAt }) => (request.door === 'step' ? endsAt : request.startedAt + ttlMs);
+
+  function checkStart(run, history) {
+    const { request } = run;
+    const { racing } = request.instance;
+    // In 'race' mode a run may start beside a record that was written after its request looked.
+    const wasSeen = (record) => !racing || record.writtenAt < request.startedAt;
+    if (history.records.some((record) => isBound(request, record.endsAt) && wasSeen(record)))
+      fail(`run ${run.id} started while a finished record lived`);
+    if (racing) return;
+
+    for (const earlier of history.runs) {
+      const bound = isBound(request, earlier.endsAt);
+      // A run that took effect, or still may, keeps others out for its whole lease. While it goes on, that holds
+      // even past its operation's end, unless it is a step of 0.2, which can free a key over a running step.
+      const isHeld = !earlier.ended && !(request.door === 'step' && earlier.request.instance.isRelease);
+      const keepsOut = !earlier.failed && (bound || isHeld);
+      if (keepsOut && clock.now < leaseEndOf(earlier.request) - SKEW_MS)
+        fail(`run ${run.id} started inside the lease of run ${earlier.id}`);
+      if (!bound || !earlier.request.atMostOnce) continue;
+      if (!saidNotDone(earlier)) fail(`run ${run.id} started after run ${earlier.id}, which was atMostOnce`);
+      else if (earlier.retryAsked) count('atMostOnce runs that shouldRetry repeated');
+    }
+    const last = history.runs.at(-1);
+    if (last && !last.failed && !mixedModes && isBound(request, last.endsAt)) {
+      if (last.request.op.body !== request.op.body && request.door !== 'step')
+        fail(`run ${run.id} took the key from a different request, run ${last.id}`);
+      if (request.atMostOnce) fail(`run ${run.id} is atMostOnce, but took over from run ${last.id}`);
+    }
+    history.runs.push(run);
+  }
+
+  function committed(run) {
+    const { effects } = historyOf(run.request.op.pk);
+    if (effects.some((earlier) => isBound(run.request, resultEndOf(earlier))))
+      fail(`run ${run.id} wrote a duplicate`);
+    effects.push(run);
+    run.committed = true;
+  }
+
+  function keyChanged({ pk, before, after, sender }) {
+    const request = sender.requests.get(pk);
+    const { records } = historyOf(pk);
+    // A record may be put again, to list more steps.
+    const isSame = isDeepStrictEqual({ ...before, steps: undefined }, { ...after, steps: undefined });
+    if (before?.recordId && isSame) return;
+    if (before?.recordId && isBound(request, endOf(before))) fail(`${sender.name} changed a finished record`);
+    if (after?.ownerToken) request.endsAt = endOf(after);
+    if (after?.recordId) {
+      records.push({ writtenAt: clock.now, endsAt: endOf(after), expiresAt: expiryOf(after) });
+      if (request.run) request.run.recorded = true;
+    }
+    operations.changed(request, before, after);
+  }
+
+  /** `request` was given, as a result that every attempt gets, what `source` gave or threw. */
+  function checkResult(request, source) {
+    const { op, run, door, attempt, instance } = request;
+    const history = historyOf(op.pk);
+    for (const other of history.given) {
+      const [earlier, later] = [other, source].sort((a, b) => a.id - b.id);
+      if (
+        door !== 'wrap' &&
+        other !== source &&
+        isBound(later.request, resultEndOf(earlier), later.startedAt)
+      )
+        fail(`one key gave the results of both run ${earlier.id} and run ${later.id}`);
+    }
+    history.given.add(source);
+    if (door === 'step') operations.stepGave(request, source);
+    // No run can follow this one, so its value needs no record.
+    if (door === 'step' && request.atMostOnce && source === run) return;
+    if (!source.recorded) fail(`the result of run ${source.id} was given, but has no record`);
+    // 0.2 takes a step to be alive for as long as its item is kept.
+    const lastsUntil = (record) => (instance.isRelease ? record.expiresAt : record.endsAt);
+    const candidates = history.records.filter((record) => attempt.startedAt < lastsUntil(record) + SKEW_MS);
+    if (candidates.length === 0) fail(`run ${source.id} was replayed with no living record`);
+    if (candidates.length !== 1) return;
+    candidates[0].source ??= source;
+    if (candidates[0].source !== source)
+      fail(`one record replayed as run ${candidates[0].source.id} and run ${source.id}`);
+  }
+
+  function sourceOf({ op }, id) {
+    const source = runs.get(id);
+    if (source && (source.request.op.pk !== op.pk || source.request.op.body !== op.body))
+      fail(`a request got the result of run ${source.id}, which was another request's`);
+    return source;
+  }
 
   return {
-    requested: (request) => historyOf(request.op.pk).bodies.add(request.op.body),
+    requested(request) {
+      request.attempt.requests.set(request.op.pk, request);
+      historyOf(request.op.pk).bodies.add(request.op.body);
+      operations.requested(request);
+    },
 
     runStarted(run) {
-      const { op, instance, atMostOnce, startedAt } = run.request;
-      const { racing } = instance;
-      const history = historyOf(op.pk);
+      const { request } = run;
       runs.set(run.id, run);
-      if (instance.concurrency === 'optimistic') return;
-      // In 'race' mode a run may start beside a record that was written after its request looked.
-      if (history.records.some((record) => lives(record) && (!racing || record.writtenAt < startedAt))) {
-        fail(`run ${run.id} started while a finished record lived`);
-      }
-      if (racing) return;
-      for (const earlier of history.runs) {
-        // A run that took effect, or still may, keeps others out for its whole lease.
-        if (!earlier.failed && clock.now < earlier.request.deadline + LEASE_MARGIN_MS - SKEW_MS) {
-          fail(`run ${run.id} started inside the lease of run ${earlier.id}`);
-        }
-        const saidNotDone = earlier.response?.statusCode === 429 && !earlier.stepRefused;
-        if (earlier.request.atMostOnce && !saidNotDone && clock.now < rememberedUntil(earlier))
-          fail(`run ${run.id} started after run ${earlier.id}, which was atMostOnce`);
-      }
-      const last = history.runs.at(-1);
-      if (last && !last.failed && !mixedModes && clock.now < rememberedUntil(last)) {
-        if (last.request.op.body !== op.body)
-          fail(`run ${run.id} took the key from a different request, run ${last.id}`);
-        if (atMostOnce) fail(`run ${run.id} is atMostOnce, but took over from run ${last.id}`);
-      }
-      history.runs.push(run);
+      run.endsAt = request.endsAt;
+      if (request.instance.concurrency !== 'optimistic') checkStart(run, historyOf(request.op.pk));
+      if (!request.instance.racing) operations.runStarted(run);
     },
 
-    changed(table, pk, before, after) {
-      if (table === 'effects') {
-        const run = runs.get(Number(pk));
-        const { effects } = historyOf(run.request.op.pk);
-        if (effects.some((earlier) => clock.now < rememberedUntil(earlier)))
-          fail(`run ${run.id} wrote a duplicate`);
-        effects.push(run);
-      } else if (!pk.startsWith('piece:')) {
-        const { records } = historyOf(pk);
-        if (before?.recordId && lives(records.at(-1))) fail(`the finished record of ${pk} was changed`);
-        if (after?.recordId) {
-          records.push({ writtenAt: clock.now, endsAt: Number(after.expiresAt.N) * 1000 - EPOCH_MS });
-        }
-      }
+    changed(write) {
+      if (write.table === 'effects') committed(runs.get(Number(write.pk)));
+      else if (!write.pk.startsWith('piece:')) keyChanged(write);
     },
+
+    refused(request, code) {
+      if (code === 'idempotency_key_reused' && keyOf(request).bodies.size < 2)
+        fail('a 409, but only one body was ever sent');
+      operations.refused(request, code);
+    },
+
+    tookOver: operations.tookOver,
 
     answered(request, response) {
-      const { op, run, door, startedAt } = request;
-      const history = historyOf(op.pk);
-      const replayed = response?.headers?.['Idempotent-Replayed'];
+      const { op, run, door } = request;
       // These give every caller one answer, even if that is not what its own run gave.
       const givesWay = door !== 'wrap' || request.instance.concurrency === 'optimistic';
       const overruled = givesWay || run?.commitFailed || run?.stepRefused || request.timedOut;
-      if (run?.response && !overruled && response !== run.response) {
+      if (run?.response && !overruled && response !== run.response)
         fail(`the caller did not get the response of run ${run.id}`);
-      }
-      if (response?.statusCode === 409 && history.bodies.size < 2)
-        fail('a 409, but only one body was ever sent');
-      const source = runs.get(response?.headers?.['X-Run']);
-      if (!source) return;
-      if (source.request.op.pk !== op.pk || source.request.op.body !== op.body) {
-        fail(`${op.pk} got the response of run ${source.id}, which was another request's`);
-      }
-      if (op.commits && response.statusCode === 201 && !history.effects.includes(source)) {
+      const source = sourceOf(request, response?.headers?.['X-Run']);
+      if (!source) return door === 'wrap' || fail('a call succeeded with a value that no run gave');
+      if (op.commits && response.statusCode === 201 && !source.committed)
         fail(`the caller saw run ${source.id} succeed, but its writes do not exist`);
-      }
-      if (!replayed && (!givesWay || request.unrecorded)) return;
-      for (const other of history.given) {
-        const [earlier, later] = [other, source].sort((a, b) => a.id - b.id);
-        if (door !== 'wrap' && other !== source && later.startedAt < rememberedUntil(earlier))
-          fail(`${op.pk} gave the values of both run ${earlier.id} and run ${later.id}`);
-      }
-      history.given.add(source);
-      // No run can follow this one, so its value needs no record.
-      if (door === 'step' && request.atMostOnce && source === run) return;
+      if (!isDeepStrictEqual(response.rich, source.rich)) fail(`the value of run ${source.id} was changed`);
+      else if (source.rich && source !== run) count('replays with a Set and a BigInt');
+      if (!response.headers['Idempotent-Replayed'] && (!givesWay || request.unrecorded)) return;
       if (response.body !== source.body) fail(`a replay of run ${source.id} has other bytes`);
-      const candidates = history.records.filter((record) => startedAt < record.endsAt + SKEW_MS);
-      if (candidates.length === 0) fail(`run ${source.id} was replayed with no living record`);
-      if (candidates.length !== 1) return;
-      candidates[0].source ??= source;
-      if (candidates[0].source !== source)
-        fail(`one record replayed as run ${candidates[0].source.id} and run ${source.id}`);
+      checkResult(request, source);
+    },
+
+    /** The call threw something other than a refusal. */
+    threw(request, error) {
+      const { run } = request;
+      const source = sourceOf(request, Number(/^Run (\d+) failed$/.exec(error.message)?.[1]));
+      if (!source) {
+        // Middy has given up on the handler, or a step was called too late.
+        const isExpected = request.timedOut || /did not start/.test(error.message);
+        return isExpected || fail(`the middleware threw: ${error.stack}`);
+      }
+      // What a run has committed is its result, whatever it throws afterwards.
+      if (!source.keepsFailure || source.committed) {
+        if (error !== run?.error) fail(`the failure of run ${source.id} was kept, but should not have been`);
+        return;
+      }
+      if (!(error instanceof Error) || error.name !== source.error.name || error.code !== source.error.code)
+        fail(`the kept failure of run ${source.id} was changed`);
+      if (source === run && error.cause !== run.error)
+        fail(`run ${run.id} did not get its error as the cause`);
+      if (source !== run) count('kept failures that were replayed');
+      if (!request.unrecorded) checkResult(request, source);
     },
   };
 }
