@@ -34,7 +34,7 @@ import {
   isSameRequest,
   type Paused,
 } from '../store/entry.ts';
-import { mayYetWork } from '../store/faults.ts';
+import { isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from '../store/faults.ts';
 import { countdown } from '../store/retry.ts';
 import { put, read, release } from '../store/store.ts';
 import type { Attempt, Doubt, Ending, Hold, ToPayload } from './attempt.ts';
@@ -58,11 +58,10 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
   let seen: Entry | undefined;
   try {
     for (let round = 0; round < LEAST_ROUNDS || waitLeftMs() > 0; round++) {
-      const nowMs = Date.now();
-      const found = await take(attempt, newClaim(attempt, ownerToken, seen, nowMs), seen);
+      const found = await take(attempt, newClaim(attempt, ownerToken, seen, Date.now()), seen);
       const next = await follow(attempt, found, waitLeftMs, ownerToken);
       if (next.kind !== 'open') return next;
-      if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen, nowMs);
+      if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen);
       seen = next.entry;
     }
     return IN_PROGRESS;
@@ -81,11 +80,16 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
 
 /** Puts `claim` in the place of `seen`, and gives what the key then holds. */
 async function take(attempt: Attempt, claim: Claim, seen: Entry | undefined): Promise<Entry | undefined> {
-  const { table, pk, mode } = attempt;
+  const { table, pk, mode, within } = attempt;
   if (mode.opensWith === 'read' && !seen) return (await read(table, pk, callMs(attempt))) ?? claim;
   if (mode.opensWith !== 'claim') return claim;
+  const shouldRetry = (error: SdkError): boolean => {
+    // A copy with no verdict may land once the step has been freed, and become a 410. So the key must stay.
+    if (within && mode.atMostOnce && mayHaveApplied(error)) within.mayBeShort = true;
+    return isWorthRetrying(error);
+  };
   // The claim that stops this put may be an earlier copy of it, whose reply was lost.
-  const { written, found } = await put(table, claim, whileStill(seen), callMs(attempt));
+  const { written, found } = await put(table, claim, whileStill(seen), callMs(attempt), shouldRetry);
   return written ? claim : found;
 }
 
@@ -124,7 +128,7 @@ function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined,
   };
 }
 
-function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, beganAtMs: number): Hold {
+function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined): Hold {
   const { within, fields } = attempt;
   checkLease(claim.leaseEndsAtMs);
   const tookOver = stateFor(attempt, replaced) === 'abandoned';
@@ -135,7 +139,8 @@ function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, beg
     attempt,
     claim,
     tookOver,
-    operation: within ?? operationOf(claim, beganAtMs, tookOver),
+    // It begins once it has the key. While a slow claim was on its way, the last operation may have ended.
+    operation: within ?? operationOf(claim, Date.now(), tookOver),
   };
 }
 
