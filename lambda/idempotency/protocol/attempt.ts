@@ -26,6 +26,7 @@ export interface Hold {
   kind: 'held';
   attempt: Attempt;
   claim: Claim;
+  claimedAtMs: number;
   operation: Operation;
   tookOver: boolean;
   commit?:

@@ -58,10 +58,11 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
   let seen: Entry | undefined;
   try {
     for (let round = 0; round < LEAST_ROUNDS || waitLeftMs() > 0; round++) {
-      const found = await take(attempt, newClaim(attempt, ownerToken, seen, Date.now()), seen);
+      const nowMs = Date.now();
+      const found = await take(attempt, newClaim(attempt, ownerToken, seen, nowMs), seen);
       const next = await follow(attempt, found, waitLeftMs, ownerToken);
       if (next.kind !== 'open') return next;
-      if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen);
+      if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen, nowMs);
       seen = next.entry;
     }
     return IN_PROGRESS;
@@ -128,7 +129,7 @@ function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined,
   };
 }
 
-function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined): Hold {
+function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, claimedAtMs: number): Hold {
   const { within, fields } = attempt;
   checkLease(claim.leaseEndsAtMs);
   const tookOver = stateFor(attempt, replaced) === 'abandoned';
@@ -139,6 +140,7 @@ function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined): Ho
     attempt,
     claim,
     tookOver,
+    claimedAtMs,
     // It begins once it has the key. While a slow claim was on its way, the last operation may have ended.
     operation: within ?? operationOf(claim, Date.now(), tookOver),
   };

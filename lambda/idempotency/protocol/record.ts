@@ -33,13 +33,13 @@ export async function prepareRecord(
   }
 }
 
-function headOf({ attempt, claim, operation }: Hold): Omit<FinishedRecord, 'response'> {
+function headOf({ attempt, claim, claimedAtMs, operation }: Hold): Omit<FinishedRecord, 'response'> {
   const { pk, fingerprint, canonical, ttlSeconds, within } = attempt;
   const head = { state: 'finished', pk, fingerprint, canonical, recordId: randomUUID() } as const;
   if (within)
     return { ...head, expiresAt: within.endsAt + STEP_GRACE_SECONDS, graceSeconds: STEP_GRACE_SECONDS };
   // However old the operation is, this answer may be lost on its way, and the retry must still find it.
-  const expiresAt = Math.max(claim.expiresAt, Math.ceil(operation.beganAtMs / 1000) + ttlSeconds);
+  const expiresAt = Math.max(claim.expiresAt, Math.ceil(claimedAtMs / 1000) + ttlSeconds);
   return { ...head, expiresAt, steps: operation.steps.size > 0 ? stepListOf(operation) : undefined };
 }
 
