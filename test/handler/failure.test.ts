@@ -1,7 +1,9 @@
 // shouldRetry: what a throw means.
+
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, jest, test } from '@jest/globals';
 import middy from '@middy/core';
-import { commit, IdempotencyError, once, step } from '../../lambda/wrap.ts';
+import { commit, IdempotencyError, once, step, wrap } from '../../lambda/wrap.ts';
 import { effect, effectsOf } from '../support/effects.ts';
 import { context, event } from '../support/events.ts';
 import {
@@ -167,6 +169,40 @@ test.each([true, 'no', null])('shouldRetry: %j is a mistake', async (shouldRetry
 test('with no key, a failure looks as a kept one does', async () => {
   const { handler } = operation().instance((_run, own) => step(own, 'a', decline, keep));
   await expect(handler(event(undefined))).rejects.toMatchObject({ code: 'DECLINED', cause: declined });
+});
+
+test.each([
+  ['well before the deadline', 30_000, (handler, early) => wrap(middy(handler, early))],
+  [
+    'in the last second',
+    1400,
+    (handler, early, key) => middy(once(handler, { name: 'job', key: () => key }), early),
+  ],
+])(
+  "a call that Middy's timeout aborts %s is no kept failure, and no fallback follows",
+  async (_, timeoutMs, protect) => {
+    const { key } = operation();
+    const shouldRetry = jest.fn(() => false);
+    const wallet = jest.fn();
+    let paid;
+    const pay = (_event, own, { signal }) => {
+      paid = step(own, 'card', () => sleep(60_000, 0, { signal }), { shouldRetry }).catch(() =>
+        step(own, 'wallet', wallet),
+      );
+      return paid;
+    };
+    const handler = protect(pay, { timeoutEarlyInMillis: timeoutMs - 900 }, key);
+    await expect(handler(event(key), context(timeoutMs))).rejects.toMatchObject({ name: 'TimeoutError' });
+    await expect(paid).rejects.toThrow('did not start');
+    expect([shouldRetry.mock.calls, wallet.mock.calls]).toEqual([[], []]);
+  },
+);
+
+test('a step that came too late for its parent is not kept as the failure of the step around it', async () => {
+  const op = operation();
+  const outer = (own) => sleep(50).then(() => step(own, 'inner', () => 'ran'));
+  await op.instance((_run, own) => void step(own, 'outer', () => outer(own), keep) ?? failed())();
+  expect(await op.instance((_run, own) => step(own, 'outer', () => outer(own), keep))()).toBe('ran');
 });
 
 describe('a handler that branches on a failure', () => {

@@ -178,6 +178,22 @@ test("a late copy of a step's claim does not hold the step against another body"
     expect((await op.instance((run, own) => step(own, 'a', () => created(run)))(other)).statusCode).toBe(201);
   }));
 
+test("a key stays paused if its atMostOnce step's claim may still be on its way", () =>
+  withProxy(
+    async (proxy) => {
+      const op = operation();
+      proxy.fail('claim', (call) => call.deliver());
+      proxy.fail('claim', 'a late delivery');
+      const notSent = { ...atMostOnce, shouldRetry: () => true };
+      await op.instance((_run, own) => step(own, 'a', fail, notSent).catch(failed), {
+        client: proxy.client,
+      })();
+      await proxy.deliverLate();
+      expect([refusalOf(await op.instance()(other)), op.runs]).toEqual([REUSED, 1]);
+    },
+    { maxAttempts: 1 },
+  ));
+
 test('no step starts after one was refused for now, since that one may have worked', () =>
   withProxy(async (proxy) => {
     const paid = [];
@@ -333,6 +349,18 @@ describe('over time', () => {
       2,
     ]);
   });
+
+  test('a claim that lands only after the end begins a new operation', () =>
+    withProxy(async (proxy) => {
+      const { op, at, checkout, failAfter } = shop();
+      await failAfter(checkout);
+      await at(24, -5000);
+      proxy.fail('claim', (call) => at(24, 1000).then(call.deliver));
+      expect(await op.instance(checkout, { client: proxy.client })(other)).toMatchObject({
+        charged: 2,
+        ordered: 2,
+      });
+    }));
 
   test('a slow clock does not see the steps of an operation that a fast one has ended', async () => {
     const { op, at, charge, checkout, failAfter } = shop();

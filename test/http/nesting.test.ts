@@ -1,5 +1,6 @@
 import { describe, expect, test } from '@jest/globals';
-import { commit, step, wrap } from '../../lambda/wrap.ts';
+import middy from '@middy/core';
+import { commit, idempotency, step, wrap } from '../../lambda/wrap.ts';
 import { createTable } from '../../local/create-table.ts';
 import { committing, effectsOf } from '../support/effects.ts';
 import { context, event } from '../support/events.ts';
@@ -130,6 +131,35 @@ describe.each(pairs)('%s inside %s', (_inner, _outer, inner, outer) => {
     expect([await effectsOf(op), await op.instance()()]).toEqual([['1', '2'], replayOf(first)]);
   });
 
+  test.each([
+    ['a key function', { key: () => operation().key }, () => event(undefined)],
+    ['another header', { header: 'X-Key' }, (sent) => sent],
+  ])('so does one for each item of a batch, under a router with %s', async (_, options, base) => {
+    const op = nested({}, (next) => async (sent, own) => {
+      for (const body of ['a', 'b']) await next({ ...base(sent), body }, own);
+      return created(0);
+    });
+    const { handler } = op.instance(committing(op), options);
+    await handler(event(undefined, { headers: { 'X-Key': op.key } }), context());
+    expect(await effectsOf(op)).toEqual(['1', '2']);
+  });
+
+  test.each([
+    [
+      'binds the deadline',
+      (sent, own) => [
+        { ...sent },
+        { ...own, getRemainingTimeInMillis: own.getRemainingTimeInMillis.bind(own) },
+      ],
+    ],
+    ['overrides the method', (sent, own) => [{ ...event('k', { method: 'PUT' }), user: sent.user }, own]],
+    ['drops the key', (sent, own) => [{ ...sent, headers: {} }, own]],
+  ])("nor does a router that %s store another user's token", async (_, edit) => {
+    const op = nested(perUser, (next) => (sent, own) => next(...edit(sent, own)));
+    await expect(op.instance(withToken)({ user: 'ann' })).rejects.toThrow('another org');
+    expect(op.runs).toBe(0);
+  });
+
   describe.each(['race', 'optimistic'])('when the router is %s', (concurrency) => {
     const stripping = (next) => (sent, own) =>
       next({ ...sent, rawPath: sent.rawPath.replace('/v1', '') }, own);
@@ -149,6 +179,17 @@ describe.each(pairs)('%s inside %s', (_inner, _outer, inner, outer) => {
         expect(op.kinds()).toEqual(['ran', 'replayed', 'refused']);
       },
     );
+
+    test('its commit is an error before a route that claims, and after it', async () => {
+      const commitOwn = (own) => commit(own, [], created(0));
+      for (const router of [
+        (next) => (sent, own) => commitOwn(own).then(() => next(sent, own)),
+        (next) => (sent, own) => next(sent, { ...own }).then(() => commitOwn(own)),
+      ])
+        await expect(nested({}, router).instance(created, { concurrency })()).rejects.toThrow(
+          'cannot commit around',
+        );
+    });
 
     test("a second call of the route is not given the first one's response", async () => {
       let second;
@@ -203,4 +244,15 @@ test("so is a process's second request, where call chains are followed as they w
   expect(
     await succeed(process.execPath, ['--no-async-context-frame', '--input-type=module', '-e', program]),
   ).toBe('429 1\n');
+});
+
+test("a route that Middy gave up on keeps its router's claim, whatever response is made of the timeout", async () => {
+  const op = operation();
+  const route = middy(() => new Promise(() => {}), { timeoutEarlyInMillis: 29_500 })
+    .use(idempotency())
+    .onError(
+      (request) => void Object.assign(request, { error: new Error('late'), response: { statusCode: 504 } }),
+    );
+  expect((await op.instance((_run, own, sent) => route(sent, own))()).statusCode).toBe(504);
+  expect(refusalOf(await op.instance(created, reject)())).toEqual(IN_PROGRESS);
 });

@@ -10,9 +10,11 @@ export const DOORS = {
     const handler = ({ request }, context) => handle(world, request, context);
     const wrapped = world.random.chance(0.5)
       ? library.wrap(handler, options)
-      : middy(handler, { timeoutEarlyInMillis: world.random.pick([5, 1200]) }).use(
-          library.idempotency(options),
-        );
+      : middy(handler, { timeoutEarlyInMillis: world.random.pick([5, 1200]) })
+          .use(library.idempotency(options))
+          .onError(({ event, error }) => {
+            event.request.givenUp = error.cause?.package === '@middy/core';
+          });
     return (request, context) => {
       const { key, org, body } = request.op;
       return wrapped(event(key, { org, body, request }), context);

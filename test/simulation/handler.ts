@@ -71,7 +71,7 @@ export async function handle(world, request, context) {
       run.failed = true;
       throw error;
     }
-    throw failureOf(run, random.pick(['busy', 'declined']));
+    throw failureOf(run, random.pick(['busy', 'declined']), world.clock.now);
   } finally {
     run.ended = true;
     instance.busy--;
@@ -88,10 +88,12 @@ const AFTER_COMMIT = {
 };
 
 /** An error that names its run, so that the oracle knows whose failure a caller gets. */
-function failureOf(run, code) {
-  const { retries, atMostOnce } = run.request;
+function failureOf(run, code, now) {
+  const { retries, atMostOnce, attempt, deadline } = run.request;
   run.error = Object.assign(new Error(`Run ${run.id} failed`), { name: 'PaymentError', code });
-  const verdict = SHOULD_RETRY[retries].says(run.error);
+  // The option is not asked about a throw that the function's own timeout may have caused.
+  const mayBeTimeout = attempt.givenUp || Math.ceil(deadline - now) < 1000;
+  const verdict = mayBeTimeout ? undefined : SHOULD_RETRY[retries].says(run.error);
   run.retryAsked = verdict === true;
   run.keepsFailure = verdict === false && !atMostOnce;
   run.failed ||= !run.keepsFailure;

@@ -175,3 +175,12 @@ export const exportedError = () => step(context, 'a', () => ({ error: new Error(
 export const exportedRest = <TRest extends unknown[]>(
   run: (id: string, own: Context, ...rest: TRest) => void,
 ) => once(run, options);
+
+export async function subclassOfBytes(): Promise<number> {
+  const { Payload } = await step(context, 'a', () =>
+    make<{ Payload: Uint8Array & { transformToString(): string } }>(),
+  );
+  // @ts-expect-error: it comes back as a plain Uint8Array.
+  Payload.transformToString();
+  return Payload.length;
+}

@@ -4,8 +4,10 @@
 //   by default    runs again       runs again      the failure is kept
 //   atMostOnce    410              runs again      410
 import type { Payload } from '../protocol/attempt.ts';
+import { LAST_MOMENT_MS } from '../protocol/budgets.ts';
 import { log } from '../protocol/log.ts';
-import { IdempotencyError } from './idempotency-error.ts';
+import { sleep } from '../store/retry.ts';
+import { isRefusal } from './idempotency-error.ts';
 import { isFunction, type Rule, type Unspecified } from './options.ts';
 import type { Run } from './run.ts';
 import type { Verdict } from './settle.ts';
@@ -26,8 +28,13 @@ export const SHOULD_RETRY: Rule = [
   (value) => value === false || isFunction(value),
 ];
 
-export function verdictOn(error: unknown, { atMostOnce, shouldRetry }: RetryOptions, run: Run): Verdict {
+export async function verdictOn(
+  error: unknown,
+  { atMostOnce, shouldRetry }: RetryOptions,
+  run: Run,
+): Promise<Verdict> {
   if (shouldRetry === undefined || isOurRefusal(error, run)) return 'unsure';
+  if (await isCutOff(error, run)) return 'still running';
   let retries: unknown;
   try {
     retries = shouldRetry === false ? false : shouldRetry(error);
@@ -43,11 +50,18 @@ export function verdictOn(error: unknown, { atMostOnce, shouldRetry }: RetryOpti
   return atMostOnce ? 'unsure' : 'store';
 }
 
-/** Such an error says nothing about the user's own work, even when another error has been put around it. */
+/** At its early timeout, Middy aborts the calls that have its signal. They throw, but may take effect all the same. */
+async function isCutOff(error: unknown, run: Run): Promise<boolean> {
+  // Middy aborts first, and its own error reaches the request's run only after a few turns.
+  if (/Abort|Cancel/.test(Object(error).name)) await sleep(0);
+  return run.remainingMs() < LAST_MOMENT_MS || run.root.verdict === 'still running';
+}
+
+/** It looks through `cause`, since the function may have put an error of its own around ours. */
 function isOurRefusal(error: unknown, { hold }: Run): boolean {
   if (hold?.commit && hold.commit.kind !== 'written') return true;
   for (let depth = 0, link = error; link && depth < 10; depth++, link = Object(link).cause) {
-    if (link instanceof IdempotencyError) return true;
+    if (isRefusal(link)) return true;
   }
   return false;
 }

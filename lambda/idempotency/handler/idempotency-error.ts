@@ -34,3 +34,15 @@ export class IdempotencyError extends Error {
     return BRAND in Object(value);
   }
 }
+
+const NOT_STARTED = 'idempotency_step_not_started';
+
+/** For a step that came too late in its attempt. The next attempt may well start it. */
+export function notStarted(subject: string, reason: string): Error {
+  return Object.assign(new Error(`${subject} did not start, because ${reason}.`), { code: NOT_STARTED });
+}
+
+/** Whether this package refused to run something, which says nothing about the user's own work. */
+export function isRefusal(error: unknown): boolean {
+  return error instanceof IdempotencyError || Object(error).code === NOT_STARTED;
+}

@@ -29,10 +29,19 @@ type Emptied = Stream | RegExp | Promise<unknown>;
 /** A result that cannot be kept at all goes to the first caller as it is, and later callers are refused. */
 type Returned<T> = T extends Stream | Dropped ? T : Stored<T>;
 
+/** A subclass of Uint8Array, such as the SDK's `Payload`, comes back without the methods that it adds. A Buffer keeps its own. */
+type Plain<T> = T extends Uint8Array
+  ? keyof T extends keyof Uint8Array
+    ? T
+    : 'readUInt8' extends keyof T
+      ? T
+      : Uint8Array
+  : T;
+
 type Stored<T> = unknown extends T
   ? T
   : T extends Json | ArrayBufferView | ArrayBuffer
-    ? T
+    ? Plain<T>
     : T extends { toJSON(key: string): infer TJson }
       ? Contents<TJson>
       : Contents<T>;
@@ -41,7 +50,7 @@ type Stored<T> = unknown extends T
 type Contents<T> = unknown extends T
   ? T
   : T extends Json | ArrayBufferView | ArrayBuffer
-    ? T
+    ? Plain<T>
     : T extends Dropped
       ? undefined
       : T extends readonly unknown[]

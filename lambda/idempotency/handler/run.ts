@@ -11,12 +11,15 @@ import { stepPkOf } from '../store/keys.ts';
 import { isDurable, type LambdaContext, remainingMsOf } from './context.ts';
 import { isEarlyTimeout } from './early-timeout.ts';
 import type { Engine } from './engine.ts';
-import { IdempotencyError } from './idempotency-error.ts';
+import { IdempotencyError, notStarted } from './idempotency-error.ts';
 import { mistake } from './options.ts';
 import { isGone, settle, type Verdict } from './settle.ts';
 
 /** How a user's function ended. `timedOut`: Middy gave up on it, and it is still running. */
 export type Result = { value: unknown } | { error: unknown; timedOut?: boolean };
+
+const isTimeout = (result: Result): boolean =>
+  'error' in result && (result.timedOut || isEarlyTimeout(result.error));
 
 /** All that differs between an HTTP response and the value of `once` or `step`. */
 export interface Door {
@@ -68,8 +71,8 @@ export class Run<TDoor extends Door = Door> {
   readonly #steps = new Map<string, Promise<unknown>>();
   /** What a step threw. The function may have caught it, so it is remembered here. */
   #refusal: RefusalCode | undefined;
-  /** The function of a step, at any depth, may outlast this run. */
-  #stepsRunOn = false;
+  /** Something that the function started has timed out, and may still be running: a step at any depth, or a route. */
+  #runsOn = false;
   /** Settles when every commit so far has. It never rejects. */
   #commits: Promise<unknown> | undefined;
   /** What this run and its steps add to the outcome. */
@@ -131,7 +134,7 @@ export class Run<TDoor extends Door = Door> {
       })));
     if (answer || parent.#state !== 'out of time') return answer;
     if (this.hold) await leave(this.hold, 'not done');
-    throw new Error(`${this.subject} did not start, because its parent has ended.`);
+    throw notStarted(this.subject, 'its parent has ended');
   }
 
   async #begin(usual: () => Attempt): Promise<Ending | undefined> {
@@ -151,15 +154,16 @@ export class Run<TDoor extends Door = Door> {
   step(label: string, door: Door, work: (step: Run) => Promise<unknown>): Promise<unknown> {
     const fields = { ...this.fields, step: [...(this.fields.step ?? []), label] };
     const step = new Run(this.engine, door, this.context, fields, this);
-    if (!this.isOpen)
-      throw new Error(`${step.subject} did not start, because its parent has ended. Await it.`);
+    if (!this.isOpen) throw notStarted(step.subject, 'its parent has ended. Await it');
     if (this.#steps.has(label))
       throw new TypeError(
         `${step.subject} has already started in this attempt. Give each step its own label.`,
       );
-    // This attempt will not count, and the refused step may have worked: a fallback would double its effect.
-    if (this.#refusal && !isGone(this.#refusal) && this.kept?.by !== 'commit')
-      throw new IdempotencyError(this.#refusal, step.subject);
+    // A step that was refused for now, or timed out, may have worked. A step in its place would double the effect.
+    if (this.kept?.by !== 'commit') {
+      if (this.#refusal && !isGone(this.#refusal)) throw new IdempotencyError(this.#refusal, step.subject);
+      if (this.#runsOn) throw notStarted(step.subject, 'something before it timed out');
+    }
     const value = work(step);
     const onThrow = (): void => {
       this.#steps.delete(label);
@@ -185,21 +189,25 @@ export class Run<TDoor extends Door = Door> {
     await turn;
   }
 
+  /** Hears how a route that ran under this key has ended. The handler may turn its timeout into any response. */
+  hear(result: Result): void {
+    this.#runsOn ||= isTimeout(result);
+  }
+
   /** Settles the key. It waits for all that the function started, since Lambda freezes whatever is left running. */
   async close(result: Result): Promise<Ending> {
     this.#state = 'closing';
-    const timedOut = 'error' in result && (result.timedOut || isEarlyTimeout(result.error));
-    const verdict = timedOut ? 'still running' : await this.door.judge(result, this);
+    const verdict = isTimeout(result) ? 'still running' : await this.door.judge(result, this);
     this.verdict = verdict;
     if (verdict === 'store')
       this.kept ??= { by: 'return', value: Object(result).value, payload: this.serialise(result) };
-    if (this.#steps.size > 0 && !(await this.#stepsEndInTime())) this.#stepsRunOn = true;
-    if (this.parent && (this.#stepsRunOn || verdict === 'still running')) this.parent.#stepsRunOn = true;
+    if (this.#steps.size > 0 && !(await this.#stepsEndInTime())) this.#runsOn = true;
+    if (this.parent && (this.#runsOn || verdict === 'still running')) this.parent.#runsOn = true;
     if (this.#commits) await this.#commits;
     if (!this.hold) return { kind: verdict === 'store' ? 'ran' : 'freed' };
 
     const toPayload: ToPayload = () => this.#toStored(this.kept?.payload as Payload | Error);
-    const ending = await settle(this.hold, verdict, toPayload, this.#refusal, this.#stepsRunOn);
+    const ending = await settle(this.hold, verdict, toPayload, this.#refusal, this.#runsOn);
     // A step's parent hears of a refusal only if the step has no result to give in its place.
     if (ending.kind === 'refused') this.#refusal = ending.code;
     else if (ending.kind === 'replayed' || verdict === 'store') this.#refusal = undefined;

@@ -5,9 +5,10 @@
 //   its commit got no verdict                           keeps its claim  503
 //   its commit found the key taken                      is another's     what a duplicate would
 //   a route inside it claimed and settled the key       stays so         what the route's ending gives
-//   its result is stored; no step was refused but 410   is recorded      its own result
-//   a step was refused                                  is left, unsure  that refusal
-//   its result is not stored                            is left          its own result
+//   a step got a 409, a 429 or a 503                    is left, unsure  that refusal
+//   its result is one to store                          is recorded      its own result
+//   a step got a 410                                    is left, unsure  that 410
+//   anything else                                       is left          its own result
 import type { Doubt, Ending, Hold, ToPayload } from '../protocol/attempt.ts';
 import { answerAsDuplicate, unavailable } from '../protocol/duplicate.ts';
 import type { RefusalCode } from '../protocol/outcome.ts';
@@ -22,7 +23,7 @@ export async function settle(
   verdict: Verdict,
   toPayload: ToPayload,
   refusal: RefusalCode | undefined,
-  stepsRunOn: boolean,
+  runsOn: boolean,
 ): Promise<Ending> {
   const { attempt, commit } = hold;
   if (commit?.kind === 'written') {
@@ -36,7 +37,7 @@ export async function settle(
   if (verdict === 'store' && (!refusal || isGone(refusal))) return record(hold, toPayload);
 
   let doubt: Doubt = verdict === 'not done' && !refusal ? 'not done' : 'unsure';
-  if (verdict === 'still running' || stepsRunOn) doubt = 'still running';
+  if (verdict === 'still running' || runsOn) doubt = 'still running';
   const left = await leave(hold, doubt);
   // Any other ending comes from a late copy of a commit, which has the last word.
   const isLeft = left.kind === 'freed' || left.kind === 'unrecorded';
@@ -47,3 +48,7 @@ export async function settle(
 export function isGone(code: RefusalCode): boolean {
   return code === 'idempotency_outcome_unknown' || code === 'idempotency_response_unavailable';
 }
+
+/** Both would write the key's one record, and the loser's work would be dropped behind the winner's success. */
+export const TWO_RECORDS =
+  "a wrap with concurrency 'race' or 'optimistic' cannot commit around an inner wrap that claims the key. Give both the same concurrency.";

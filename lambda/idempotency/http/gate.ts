@@ -84,7 +84,7 @@ export function createGate(
     return place?.pk ?? refused('idempotency_org_missing');
   }
 
-  const orgOf = (event: unknown, context: object): unknown =>
+  const orgOf = async (event: unknown, context: object): Promise<unknown> =>
     typeof settings.org === 'string' ? settings.org : settings.org(event, context);
 
   return async (event, context) => {
@@ -96,18 +96,20 @@ export function createGate(
     const request = own ?? (lender?.fields as KeyedRequest | undefined);
     const run = new Run(engine, door, context, request ?? { requestId: context.awsRequestId });
     inheritSeam(run);
-    if (!request)
+    const pk = own ? await pkOf(own, event, context) : lender?.hold?.attempt.pk;
+    if (own && typeof pk === 'object') return { answer: await respond(run, own, pk) };
+    // With no key of its own the route needs no org, so its function may fail on an event that a handler made up.
+    if (door.outer)
+      await protectResponse(run, async () => own?.org ?? orgOf(event, context).then(asOrg, () => undefined));
+    if (!request || typeof pk !== 'string')
       return { context: contextFor(run), close: async (result) => void (await run.close(result)) };
 
-    const pk = lender?.hold?.attempt.pk ?? (await pkOf(request, event, context));
-    if (typeof pk !== 'string') return { answer: await respond(run, request, pk) };
-    protectResponse(settings, lender ? asOrg(await orgOf(event, context)) : request.org, routers);
     const router =
       lender ??
       routers.find(({ hold }) => hold?.attempt.pk === pk && hold.attempt.table.name === engine.tableName());
     if (router && joins(run, router)) {
       bind(context, router);
-      return { context, close: async () => undefined };
+      return { context, close: async (result) => router.hear(result) };
     }
 
     const loan = router && borrowKey(router);

@@ -79,9 +79,9 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
       if (admitted.run) {
         carryToHandler(request, admitted.run);
         settleBeforeAnswering(state);
-        // A later middleware's `onError` runs before ours, and may replace the error.
-        watch(request, 'error', { written: (error) => (state.timedOut ||= isEarlyTimeout(error)) });
       }
+      // A later middleware's `onError` runs before ours, and may replace the error.
+      watch(request, 'error', { written: (error) => (state.timedOut ||= isEarlyTimeout(error)) });
       return undefined;
     },
     after: async function idempotencyAfter(request) {

@@ -10,45 +10,65 @@
 import type { LambdaContext } from '../handler/context.ts';
 import { mistake } from '../handler/options.ts';
 import type { Run } from '../handler/run.ts';
+import { TWO_RECORDS } from '../handler/settle.ts';
 import type { Ending } from '../protocol/attempt.ts';
 import type { Fingerprints } from '../store/entry.ts';
 import type { HttpDoor } from './door.ts';
-import type { Settings } from './options.ts';
 import { readRequest } from './request.ts';
 
 type HttpRun = Run<HttpDoor>;
 
-/** The keyed requests that are being served around this one, innermost first. */
-export function routersOf({ outer, event }: HttpDoor, context: LambdaContext): HttpRun[] {
-  const routers: HttpRun[] = [];
-  for (let router = outer; router; router = router.door.outer) {
-    if (router.isOpen && router.hold && !isAnotherInvocation(event, context, router)) routers.push(router);
-  }
-  return routers;
+const ANOTHER_ORG =
+  'an inner wrap has another org than the wrap around it, which would replay its response. Give both the same "org".';
+
+/** The keyed requests whose handlers this one was called from, and that have not ended. Innermost first. */
+function around({ outer }: HttpDoor): HttpRun[] {
+  return outer ? [...(outer.isOpen ? [outer] : []), ...around(outer.door)] : [];
 }
 
-/** Whether `event` is the router's own request, which it may have copied or edited, and not one that it made up. */
+/** The routers whose key this route could share. */
+export function routersOf(door: HttpDoor, context: LambdaContext): HttpRun[] {
+  return around(door).filter((router) => router.hold && !isAnotherInvocation(door.event, context, router));
+}
+
+/**
+ * Whether `event` is the router's own request, perhaps copied, with its path cut or its body parsed. A request that
+ * the handler made up, such as one for each item of a batch, must not share the router's commit or `downstreamKey`.
+ */
 export function isPassedOn(event: unknown, { door, fields }: HttpRun): boolean {
   if (event === door.event) return true;
   const header = door.settings.header.toLowerCase();
   const [inner, outer] = [event, door.event].map((each) => readRequest(each, header));
-  return inner?.method === outer?.method && (door.settings.key !== undefined || inner?.key === fields.key);
+  const { body } = Object(event);
+  const isSameBody = body === Object(door.event).body || typeof body === 'object';
+  const isSameKey = door.settings.key ? inner?.requestId === outer?.requestId : inner?.key === fields.key;
+  return inner?.method === outer?.method && isSameBody && isSameKey;
 }
 
-/** A replay by a router skips the route. It must show nobody a response that the route would have kept from them. */
-export function protectResponse(
-  { storeAs, org: orgOption }: Settings,
-  org: string | undefined,
-  routers: HttpRun[],
-): void {
-  for (const { door, fields } of routers) {
-    if (typeof orgOption === 'function' && org !== undefined && org !== fields.org)
-      throw mistake(
-        'an inner wrap has another org than the wrap around it, which would replay its response. Give both the same "org".',
-      );
+/**
+ * A replay by a router skips the route, so it must show nobody a response that the route would have kept from them.
+ * That holds however the router has edited the event and the context. Only a read with no key is let off.
+ */
+export async function protectResponse(
+  route: HttpRun,
+  orgOf: () => Promise<string | undefined>,
+): Promise<void> {
+  const { door, context } = route;
+  const isRead = /^(GET|HEAD|)$/.test(readRequest(door.event, '')?.method ?? '');
+  const routers = around(door).filter(
+    (router) =>
+      !isAnotherInvocation(door.event, context, router) ||
+      (context.awsRequestId !== undefined && context.awsRequestId === router.context.awsRequestId),
+  );
+  if (routers.length === 0 || (isRead && route.fields.key === undefined)) return;
+  const { storeAs } = door.settings;
+  // A fixed org tells no callers apart, so the router's cannot be any wider.
+  const org = typeof door.settings.org === 'function' ? await orgOf() : undefined;
+  for (const router of routers) {
+    if (org !== undefined && org !== router.fields.org) throw mistake(ANOTHER_ORG);
     if (!storeAs) continue;
-    if (!door.settings.storeAs) throw onlyOne('inner', 'storeAs');
-    if (!door.storeAs.includes(storeAs)) door.storeAs.unshift(storeAs);
+    if (!router.door.settings.storeAs) throw onlyOne('inner', 'storeAs');
+    if (!router.door.storeAs.includes(storeAs)) router.door.storeAs.unshift(storeAs);
   }
 }
 
@@ -67,12 +87,14 @@ export function joins(route: HttpRun, router: HttpRun): boolean {
 
 /**
  * Lets a route settle the key of a router that has no claim. The route takes the router's fingerprint, since a
- * retry meets the router first, with any path prefix still on. A second route gets no loan: it is another request.
+ * retry meets the router first, with any path prefix still on.
+ * Only one route can do this. A second keeps its own fingerprint, so that it is not given the first one's response.
  */
 export function borrowKey({
   hold,
 }: HttpRun): { request: Fingerprints; end(ending: Ending): void } | undefined {
   if (!hold || hold.route) return undefined;
+  if (hold.commit) throw mistake(TWO_RECORDS);
   const { fingerprint, canonical } = hold.attempt;
   hold.route = {};
   return {

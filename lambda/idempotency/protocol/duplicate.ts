@@ -27,8 +27,7 @@ export async function follow(
     if (entry.state === 'unreadable') throw new Error('The record is damaged, or from a later release');
     if (isAnothers(attempt, entry)) return REUSED;
     const state = stateFor(attempt, entry);
-    // A claim in its lease gives nothing to build on, and may be only a late copy from an operation that was freed.
-    if (within && state !== 'running') adopt(within, fields.step ?? [], entry);
+    if (within) adopt(within, fields.step ?? [], entry, state);
     if (entry.state === 'finished') return replayRecord(attempt, entry);
     if (state === 'unknown') return outcomeUnknown(attempt);
     if (entry.state === 'running' && state === 'abandoned' && attempt.mode.atMostOnce) {

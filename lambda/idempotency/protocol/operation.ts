@@ -3,7 +3,7 @@
 // A step has an item of its own, found by its labels. What ties that item to one operation is time: all of an
 // operation's steps end when it does, and an attempt decides once, as it begins, which operation it is part of.
 // So it sees all of the finished steps or none of them, however long it then runs.
-import { type Claim, endOf, type Readable, type StepList } from '../store/entry.ts';
+import { type Claim, endOf, type Readable, type State, type StepList } from '../store/entry.ts';
 
 /** One attempt's view of its operation. The attempt's steps share it. */
 export interface Operation {
@@ -13,7 +13,7 @@ export interface Operation {
   leaseEndsAtMs: number;
   /** The labels, as JSON, of each step that has or may have an item. */
   steps: Set<string>;
-  /** There may be steps that `steps` does not have. */
+  /** There may be steps that `steps` does not have. A failure then pauses the key, even if `steps` is empty. */
   mayBeShort: boolean;
 }
 
@@ -37,16 +37,17 @@ export function operationOf(claim: Claim, beganAtMs: number, tookOver: boolean):
 }
 
 /**
- * Whether a step's item counts for this operation. One that ends sooner counts too while it lasts: `forget` and
- * version 0.2 both delete a key and leave its steps, which must not run again.
+ * Whether a step's item is part of this operation. So is one from an earlier operation that has not ended yet:
+ * `forget` and version 0.2 both delete a key and leave its steps, and those steps must not run again.
  */
 export function owns(operation: Operation, step: Readable): boolean {
   return endOf(step) >= operation.endsAt || endOf(step) * 1000 > operation.beganAtMs + CLOCK_MARGIN_MS;
 }
 
 /** Takes in a step that an earlier attempt left. Later steps build on it, so they must not outlast it. */
-export function adopt(operation: Operation, labels: readonly string[], step: Readable): void {
-  operation.endsAt = Math.min(operation.endsAt, endOf(step));
+export function adopt(operation: Operation, labels: readonly string[], step: Readable, state: State): void {
+  // A running step has no result yet, and its claim may be only a late copy of a call from an earlier operation.
+  if (state !== 'running') operation.endsAt = Math.min(operation.endsAt, endOf(step));
   // Whoever failed to list this step has not listed the steps inside it either.
   if (!operation.steps.has(JSON.stringify(labels))) operation.mayBeShort = true;
   operation.steps.add(JSON.stringify(labels));

@@ -85,7 +85,8 @@ async function take(attempt: Attempt, claim: Claim, seen: Entry | undefined): Pr
   if (mode.opensWith === 'read' && !seen) return (await read(table, pk, callMs(attempt))) ?? claim;
   if (mode.opensWith !== 'claim') return claim;
   const shouldRetry = (error: SdkError): boolean => {
-    // A copy with no verdict may land once the step has been freed, and become a 410. So the key must stay.
+    // An unanswered put may land after this attempt has ended, and leave a step that no list has. With the list
+    // marked as short, the key is paused and not deleted, so that step stays part of this operation.
     if (within && mode.atMostOnce && mayHaveApplied(error)) within.mayBeShort = true;
     return isWorthRetrying(error);
   };
@@ -105,7 +106,7 @@ function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined,
   } as const;
   if (within) {
     const expiresAt = within.endsAt + STEP_GRACE_SECONDS;
-    // Past that expiry, a step with no item may have finished and been swept.
+    // No step starts in the last minute before TTL may delete its item, since a finished one would then look new.
     const leaseEndsAtMs = checkLease(Math.min(within.leaseEndsAtMs, (expiresAt - 60) * 1000));
     return { ...head, canonical, leaseEndsAtMs, expiresAt, graceSeconds: STEP_GRACE_SECONDS };
   }
