@@ -7,7 +7,7 @@ import { crashTest } from '../../testing/index.ts';
 import { event } from '../support/events.ts';
 import { captureLogs, client, TABLE } from '../support/harness.ts';
 import { EXAMPLES, PAGES } from '../support/manual.ts';
-import { ROOT, succeed } from '../support/run.ts';
+import { ROOT, run } from '../support/run.ts';
 import { project } from './printed.ts';
 import { done } from './services.ts';
 import { createApi } from './sqs.ts';
@@ -127,14 +127,15 @@ test('no example that protects a function is left out', () => {
 test("the README's check prints what the README says, and passes with its fix", async () => {
   const { text } = PAGES.find(({ path }) => path === 'README.md');
   const { code } = EXAMPLES.find(({ name }) => name === 'crash-check.mjs');
-  const run = (source) => {
+  const check = (source) => {
     const program = source.replace(/'middy-idempotency-key(\/\w+)?'/g, (_, entry) =>
       JSON.stringify(join(ROOT, entry ? `${entry}/index.ts` : 'lambda/wrap.ts')),
     );
-    return succeed(process.execPath, ['--input-type=module', '-e', program], { cwd: folder });
+    return run(process.execPath, ['--input-type=module', '-e', program], { cwd: folder });
   };
-  expect(await run(code)).toContain(/```text\n(This handler[\s\S]*?)```/.exec(text)[1]);
-  expect(await run(code.replace("'my-shop'", "'my-shop', atMostOnce: true"))).toMatch(
-    /^\{ trials: 8, unknown: \d+ \}\n$/,
-  );
+  const [, failure] = /```text\n(This handler[\s\S]*?)```/.exec(text);
+  expect(await check(code)).toMatchObject({ status: 1, stdout: expect.stringContaining(failure) });
+  const [, success] = /`(Safe to retry: .*?)`/.exec(text);
+  const fixed = code.replace("'my-shop'", "'my-shop', atMostOnce: true");
+  expect(await check(fixed)).toMatchObject({ status: 0, stdout: `${success}\n` });
 });

@@ -92,7 +92,8 @@ describe.each([
 
   test("the README's crash check finds the second email", async () => {
     writeExamples(cwd, ['crash-check.mjs']);
-    expect(await shell(commandFrom('node crash-check'))).toContain('emails: 2, not 1');
+    const result = await project.run(...commandFrom('node crash-check').split(' '));
+    expect(result).toMatchObject({ status: 1, stdout: expect.stringContaining('emails: 2, not 1') });
   });
 
   test("the manual's stack synthesizes", async () => {

@@ -23,12 +23,12 @@ const ANOTHER_ORG =
 
 /** The keyed requests whose handlers this one was called from, and that have not ended. Innermost first. */
 function around({ outer }: HttpDoor): HttpRun[] {
-  return outer ? [...(outer.isOpen ? [outer] : []), ...around(outer.door)] : [];
+  return outer ? [...(outer.isOpen && outer.hold ? [outer] : []), ...around(outer.door)] : [];
 }
 
 /** The routers whose key this route could share. */
 export function routersOf(door: HttpDoor, context: LambdaContext): HttpRun[] {
-  return around(door).filter((router) => router.hold && !isAnotherInvocation(door.event, context, router));
+  return around(door).filter((router) => !isAnotherInvocation(door.event, context, router));
 }
 
 /**
