@@ -79,7 +79,7 @@ async function requests({ few }: Run): Promise<void> {
 }
 
 async function costs({ few, heapGrowth }: Run): Promise<void> {
-  const starts = few(90);
+  const starts = few(200);
   const cold = await coldStartMs(starts);
   const counts = await calls();
   const units = await writeUnits(ordersJson(48 * 1024));
