@@ -6,15 +6,15 @@ import { context } from '../support/events.ts';
 import { captureLogs, created, operation, UNAVAILABLE } from '../support/harness.ts';
 import { withProxy } from '../support/proxy.ts';
 
-captureLogs();
+const logs = captureLogs();
 
 /** With two sockets and 200 ms a call, the last claim waits five seconds: more than any claim is given. */
 const IDS = Array.from({ length: 50 }, (_, id) => id);
 const TWO_SOCKETS = { maxAttempts: 1, requestHandler: { httpAgent: { maxSockets: 2 } } };
 const slow = (call) => sleep(200).then(call.deliver);
 
-function callAll({ client }, lambdaContext) {
-  const job = once((id) => id, { name: operation().key, key: (id) => id, atMostOnce: true, client });
+function callAll({ client }, lambdaContext, name = operation().key) {
+  const job = once((id) => id, { name, key: (id) => id, atMostOnce: true, client });
   return Promise.all(IDS.map((id) => job(id, lambdaContext).catch(({ code }) => code)));
 }
 
@@ -49,5 +49,7 @@ test.concurrent.each([
 test.concurrent('a queue that would outlast the deadline is left, with a 503', () =>
   withProxy(async (proxy) => {
     proxy.fail('any', slow, Infinity);
-    expect((await callAll(proxy, context(4000))).at(-1)).toBe(UNAVAILABLE[1]);
+    const { key: name } = operation();
+    expect((await callAll(proxy, context(4000), name)).at(-1)).toBe(UNAVAILABLE[1]);
+    expect(logs(name)).toContainEqual(expect.stringContaining('DynamoDB did not answer'));
   }, TWO_SOCKETS));
