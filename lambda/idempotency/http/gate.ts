@@ -28,12 +28,15 @@ export interface Admitted {
   close(result: Result): Promise<unknown>;
 }
 
+/** With an `answer`, the handler must not be called. */
+type Admission = Admitted | { answer: unknown };
+
 /** A request that is keyed, or has to be. */
 type KeyedRequest = HttpRequest & LogFields & { requestId: string; viaAlb: boolean };
 
 export function createGate(
   options: IdempotencyOptions | undefined,
-): (event: unknown, context: LambdaContext) => Promise<Admitted | { answer: unknown }> {
+): (event: unknown, context: LambdaContext) => Promise<Admission> {
   const settings = settingsOf(options);
   const engine = createEngine('wrap', settings);
   const header = settings.header.toLowerCase();
@@ -64,15 +67,6 @@ export function createGate(
     return ending.kind === 'refused' ? refusalResponse(ending.code, request, settings) : replay;
   }
 
-  async function close(run: Run, request: KeyedRequest, ending: Ending, result: Result): Promise<unknown> {
-    if (run.kept?.by === 'commit' && 'value' in result && differs(run.serialise(result), run.kept.payload)) {
-      const message =
-        'The answer differs from what was committed, which is what replays; in a framework, commit inside a step';
-      log('warn', message, request);
-    }
-    return respond(run, request, ending);
-  }
-
   /** Gives the `pk` that the request's org and key make, or why it is refused. */
   async function pkOf(request: KeyedRequest, event: unknown, context: object): Promise<string | Ending> {
     const refused = (code: RefusalCode): Ending => ({ kind: 'refused', code });
@@ -87,55 +81,87 @@ export function createGate(
   const orgOf = async (event: unknown, context: object): Promise<unknown> =>
     typeof settings.org === 'string' ? settings.org : settings.org(event, context);
 
-  return async (event, context) => {
-    const door = httpDoor(settings, event, callChain.getStore() as Run<HttpDoor> | undefined);
-    const own = await keyedRequestOf(event, context);
-    const routers = routersOf(door, context);
-    // A route that would see no key takes the key of the router whose request it has been given.
-    const lender = own ? undefined : routers.find((router) => isPassedOn(event, router));
-    const request = own ?? (lender?.fields as KeyedRequest | undefined);
-    const run = new Run(engine, door, context, request ?? { requestId: context.awsRequestId });
+  function newRun(door: HttpDoor, context: LambdaContext, fields: LogFields): Run<HttpDoor> {
+    const run = new Run(engine, door, context, fields);
     inheritSeam(run);
-    const pk = own ? await pkOf(own, event, context) : lender?.hold?.attempt.pk;
-    if (own && typeof pk === 'object') return { answer: await respond(run, own, pk) };
-    // With no key of its own the route needs no org, so its function may fail on an event that a handler made up.
-    if (door.outer)
-      await protectResponse(run, async () => own?.org ?? orgOf(event, context).then(asOrg, () => undefined));
-    if (!request || typeof pk !== 'string')
-      return { context: contextFor(run), close: async (result) => void (await run.close(result)) };
+    return run;
+  }
 
-    const router =
-      lender ??
-      routers.find(({ hold }) => hold?.attempt.pk === pk && hold.attempt.table.name === engine.tableName());
+  async function admitKeyed(
+    door: HttpDoor,
+    context: LambdaContext,
+    request: KeyedRequest,
+  ): Promise<Admission> {
+    const run = newRun(door, context, request);
+    const pk = await pkOf(request, door.event, context);
+    if (typeof pk !== 'string') return { answer: await respond(run, request, pk) };
+    if (door.outer) await protectResponse(run, async () => request.org);
+    const router = routersOf(door, context).find(
+      ({ hold }) => hold?.attempt.pk === pk && hold.attempt.table.name === engine.tableName(),
+    );
+    return open(run, request, pk, router);
+  }
+
+  /** It runs unprotected, unless a router that has a key for this very request is passing it on. */
+  async function admitUnkeyed(door: HttpDoor, context: LambdaContext): Promise<Admission> {
+    const router = routersOf(door, context).find((each) => isPassedOn(door.event, each));
+    const run = newRun(door, context, router?.fields ?? { requestId: context.awsRequestId });
+    // With no key the route needs no org, so its function is allowed to fail on an event that a handler made up.
+    if (door.outer) await protectResponse(run, () => orgOf(door.event, context).then(asOrg, () => undefined));
+    if (router?.hold) return open(run, router.fields as KeyedRequest, router.hold.attempt.pk, router);
+    return { context: contextFor(run), close: async (result) => void (await run.close(result)) };
+  }
+
+  /** `router` is a request further out that already has this `pk`. */
+  async function open(
+    run: Run<HttpDoor>,
+    request: KeyedRequest,
+    pk: string,
+    router: Run<HttpDoor> | undefined,
+  ): Promise<Admission> {
+    const { context, door } = run;
     if (router && joins(run, router)) {
       bind(context, router);
       return { context, close: async (result) => router.hear(result) };
     }
-
     const loan = router && borrowKey(router);
-    const answer = await run.open(
-      pk,
-      loan?.request ?? (await fingerprintsOf(settings.fingerprint, request, event, context)),
-    );
-    if (answer) {
-      loan?.end(answer);
-      return { answer: await respond(run, request, answer) };
-    }
+    const fingerprints =
+      loan?.request ?? (await fingerprintsOf(settings.fingerprint, request, door.event, context));
+    const end = (ending: Ending): Promise<unknown> => {
+      loan?.end(ending);
+      return respond(run, request, ending);
+    };
+    const answer = await run.open(pk, fingerprints);
+    if (answer) return { answer: await end(answer) };
     return {
       context: contextFor(run),
       run,
       async close(result) {
         const ending = await run.close(result);
-        loan?.end(ending);
-        return close(run, request, ending, result);
+        warnIfNotAsCommitted(run, result);
+        return end(ending);
       },
     };
+  }
+
+  return async (event, context) => {
+    const door = httpDoor(settings, event, callChain.getStore() as Run<HttpDoor> | undefined);
+    const request = await keyedRequestOf(event, context);
+    return request ? admitKeyed(door, context, request) : admitUnkeyed(door, context);
   };
 }
 
 /** Lambda makes a context for each request, but tests often share one. A request must not commit under another's key. */
 function contextFor(run: Run): object {
   return bind(run.context, run) ? run.context : standIn(run.context, run);
+}
+
+function warnIfNotAsCommitted(run: Run, result: Result): void {
+  if (run.kept?.by !== 'commit' || 'error' in result || !differs(run.serialise(result), run.kept.payload))
+    return;
+  const message =
+    'The answer differs from what was committed, which is what replays; in a framework, commit inside a step';
+  log('warn', message, run.fields);
 }
 
 function differs(a: Payload | Error, b: Payload | Error): boolean {

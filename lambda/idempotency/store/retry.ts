@@ -51,8 +51,9 @@ export async function persist<T>(
     queuedMs += ms;
   };
   const spareMs = (): number => (link.remainingMs?.() ?? 0) - KEPT_BACK_MS;
+  // Time spent in the client's queue is given back, as far as the deadline allows.
   const leftMs = (): number =>
-    plainLeftMs() + (queuedMs && Math.max(0, Math.min(queuedMs, spareMs() - plainLeftMs())));
+    queuedMs === 0 ? plainLeftMs() : Math.max(plainLeftMs(), Math.min(plainLeftMs() + queuedMs, spareMs()));
   let silenceMs = FIRST_SILENCE_MS;
   for (let backoffMs = FIRST_BACKOFF_MS; ; backoffMs = Math.min(backoffMs * 2, LONGEST_BACKOFF_MS)) {
     const limitMs =
