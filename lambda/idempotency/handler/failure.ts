@@ -8,25 +8,9 @@ import { LAST_MOMENT_MS } from '../protocol/budgets.ts';
 import { log } from '../protocol/log.ts';
 import { sleep } from '../store/retry.ts';
 import { isRefusal } from './idempotency-error.ts';
-import { isFunction, type Rule, type Unspecified } from './options.ts';
+import type { RetryOptions } from './options.ts';
 import type { Run } from './run.ts';
 import type { Verdict } from './settle.ts';
-
-export interface RetryOptions {
-  /** After a crash or a throw, later attempts get an `IdempotencyError` instead of running it. Default: false. */
-  atMostOnce?: boolean | undefined;
-  /**
-   * What a throw means. `false`, or a function that gives it, keeps the failure: every attempt gets the same
-   * error, and the function does not run again. With `atMostOnce`, give `true` for an error that proves that
-   * nothing happened, and the retry runs. Default: a throw runs again, unless `atMostOnce` is set.
-   */
-  shouldRetry?: false | ((error: Unspecified) => boolean) | undefined;
-}
-
-export const SHOULD_RETRY: Rule = [
-  'false or a function of the error',
-  (value) => value === false || isFunction(value),
-];
 
 export async function verdictOn(
   error: unknown,

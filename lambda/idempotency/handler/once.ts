@@ -5,7 +5,6 @@ import { digestOf, oncePkOf } from '../store/keys.ts';
 import type { LambdaContext } from './context.ts';
 import { inheritSeam } from './enclosing.ts';
 import { createEngine } from './engine.ts';
-import { type RetryOptions, SHOULD_RETRY } from './failure.ts';
 import type { IfChanged, Kept } from './kept.ts';
 import {
   checked,
@@ -13,9 +12,11 @@ import {
   isText,
   mistake,
   oneOf,
+  type RetryOptions,
   type Rule,
   SHARED_DEFAULTS,
   SHARED_RULES,
+  SHOULD_RETRY,
   type SharedOptions,
   type SharedSettings,
   type Unspecified,

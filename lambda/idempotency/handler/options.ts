@@ -28,6 +28,18 @@ export interface SharedOptions {
   onOutcome?: ((outcome: Outcome) => unknown) | undefined;
 }
 
+/** The options that `step` and `once` share. */
+export interface RetryOptions {
+  /** After a crash or a throw, later attempts get an `IdempotencyError` instead of running it. Default: false. */
+  atMostOnce?: boolean | undefined;
+  /**
+   * What a throw means. `false`, or a function that gives it, keeps the failure: every attempt gets the same
+   * error, and the function does not run again. With `atMostOnce`, give `true` for an error that proves that
+   * nothing happened, and the retry runs. Default: a throw runs again, unless `atMostOnce` is set.
+   */
+  shouldRetry?: false | ((error: Unspecified) => boolean) | undefined;
+}
+
 export type SharedSettings = SharedOptions & ModeSettings & { ttlSeconds: number; cacheBytes: number };
 
 export const SHARED_DEFAULTS: SharedSettings = {
@@ -48,6 +60,11 @@ export const isObject = (value: unknown): value is object =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
 
 export const FLAG: Rule = ['true or false', (value) => typeof value === 'boolean'];
+
+export const SHOULD_RETRY: Rule = [
+  'false or a function of the error',
+  (value) => value === false || isFunction(value),
+];
 
 export function oneOf(...choices: string[]): Rule {
   const quoted = choices.map((choice) => `'${choice}'`);

@@ -1,9 +1,8 @@
 import { log } from '../protocol/log.ts';
 import { runOf } from './enclosing.ts';
-import { type RetryOptions, SHOULD_RETRY } from './failure.ts';
 import { IdempotencyError } from './idempotency-error.ts';
 import type { IfChanged, Kept } from './kept.ts';
-import { checked, FLAG, isFunction, isText, type Rule } from './options.ts';
+import { checked, FLAG, isFunction, isText, type RetryOptions, type Rule, SHOULD_RETRY } from './options.ts';
 import type { Run } from './run.ts';
 import { callOnce, valueDoor } from './value.ts';
 

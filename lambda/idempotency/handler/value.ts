@@ -3,8 +3,9 @@ import type { Ending } from '../protocol/attempt.ts';
 import { log } from '../protocol/log.ts';
 import { decode, encode } from './codec.ts';
 import { standIn } from './enclosing.ts';
-import { failureOf, payloadOfFailure, type RetryOptions, verdictOn } from './failure.ts';
+import { failureOf, payloadOfFailure, verdictOn } from './failure.ts';
 import { IdempotencyError } from './idempotency-error.ts';
+import type { RetryOptions } from './options.ts';
 import type { Door, Result, Run } from './run.ts';
 
 const BRANCH_ADVICE =
