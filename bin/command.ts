@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 // npx middy-idempotency-key
 import { createRequire } from 'node:module';
-import { Failure, UsageError } from './command/failure.ts';
-import { say, warn } from './command/terminal.ts';
+import { Failure, UsageError } from '../command/failure.ts';
+import { say, warn } from '../command/terminal.ts';
 
 const HELP = `Usage: middy-idempotency-key COMMAND
 
@@ -15,9 +15,9 @@ Each command has --help. The exit status is 0 on success, 1 on a failed check or
 
 /** Loaded on demand, so that `check` does not wait for the AWS SDK. */
 const COMMANDS = new Map<string, () => Promise<(args: string[]) => Promise<void>>>([
-  ['inspect', async () => (await import('./command/inspect.ts')).inspect],
-  ['forget', async () => (await import('./command/forget.ts')).forget],
-  ['check', async () => (await import('./command/check.ts')).check],
+  ['inspect', async () => (await import('../command/inspect.ts')).inspect],
+  ['forget', async () => (await import('../command/forget.ts')).forget],
+  ['check', async () => (await import('../command/check.ts')).check],
 ]);
 
 async function main([name = '', ...args]: string[]): Promise<number> {

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { ScanCommand } from '@aws-sdk/client-dynamodb';
 import { afterAll, expect, test } from '@jest/globals';
-import { startSample } from '../bin/sample.ts';
+import { startSample } from '../scripts/sample.ts';
 import { AGENT, caller } from './support/api.ts';
 import { client, ENDPOINT } from './support/harness.ts';
 

@@ -34,7 +34,9 @@ test('the build uses the versions that the tests use', () => {
 test('every script but the build sets the clone up first', () => {
   const { scripts } = readJson('package.json');
   const names = Object.keys(scripts).filter((name) => !name.startsWith('pre'));
-  expect(names.filter((name) => scripts[`pre${name}`] !== 'node bin/ensure-installed.js')).toEqual(['build']);
+  expect(names.filter((name) => scripts[`pre${name}`] !== 'node scripts/ensure-installed.js')).toEqual([
+    'build',
+  ]);
 });
 
 const scratch = mkdtempSync(join(tmpdir(), 'clone-'));
@@ -61,7 +63,7 @@ async function newClone() {
     mkdirSync(dirname(join(cwd, file)), { recursive: true });
     writeFileSync(join(cwd, file), text);
   }
-  for (const path of ['bin/ensure-installed.js', 'tools/cdk'])
+  for (const path of ['scripts/ensure-installed.js', 'tools/cdk'])
     cpSync(join(ROOT, path), join(cwd, path), { recursive: true });
   const env = { npm_config_offline: 'true' };
   const shell = (command) => run('sh', ['-c', command], { cwd, env });
@@ -69,7 +71,7 @@ async function newClone() {
   return { cwd, shell, hasTools: () => existsSync(join(cwd, 'node_modules/aws-cdk/bin/cdk')) };
 }
 
-const SET_UP = 'node bin/ensure-installed.js';
+const SET_UP = 'node scripts/ensure-installed.js';
 
 test('the tools are installed once, and come back after a plain install', async () => {
   const { shell, hasTools } = await newClone();

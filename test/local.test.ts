@@ -68,7 +68,9 @@ describe('npm start', () => {
 });
 
 test('the demo makes duplicates without keys and none with them', async () => {
-  const output = await succeed(process.execPath, ['bin/demo.ts'], { env: { DYNAMODB_ENDPOINT: ENDPOINT } });
+  const output = await succeed(process.execPath, ['scripts/demo.ts'], {
+    env: { DYNAMODB_ENDPOINT: ENDPOINT },
+  });
   expect(output).toMatch(/Without keys: \d+ agents, [1-9]\d* duplicates/);
   expect(output).toMatch(/With keys: +20 agents, 0 duplicates \([1-9]/);
 });

@@ -93,7 +93,7 @@ describe('the bundles, under the roles and environments of the template', () => 
   async function driveEveryRoute(deployment) {
     const { id } = stack.ofType('DynamoDB::Table').find(({ id }) => id.startsWith('ApiKeys'));
     const arn = `arn:aws:dynamodb:us-east-1:000000000000:table/${deployment.prefix}${id}`;
-    const apiKey = (await succeed(process.execPath, ['bin/mint-key.ts', 'initech', arn])).trim();
+    const apiKey = (await succeed(process.execPath, ['scripts/mint-key.ts', 'initech', arn])).trim();
     const api = caller(deployment.url, apiKey);
 
     // Takes a write down all of the middleware's paths: a freed key, a waiting duplicate and a replay.
@@ -144,7 +144,7 @@ describe('the bundles, under the roles and environments of the template', () => 
 });
 
 test('mint-key explains a missing org', async () => {
-  expect(await run(process.execPath, ['bin/mint-key.ts'])).toMatchObject({
+  expect(await run(process.execPath, ['scripts/mint-key.ts'])).toMatchObject({
     status: 1,
     output: expect.stringMatching(/^Usage/),
   });

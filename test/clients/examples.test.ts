@@ -5,7 +5,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, describe, expect, test } from '@jest/globals';
-import { startSample } from '../../bin/sample.ts';
+import { startSample } from '../../scripts/sample.ts';
 import { caller } from '../support/api.ts';
 import { ENDPOINT } from '../support/harness.ts';
 import { answer, breakOff, FILE_BYTES, lose, withApi, withLink } from '../support/link.ts';

@@ -6,7 +6,7 @@ import { ROOT, succeed } from '../support/run.ts';
 
 test('the inspect command that npm start prints works as it stands, in a shell that has an AWS profile', async () => {
   const env = { PATH: process.env.PATH, PORT: '0' };
-  const server = spawn(process.execPath, ['bin/start.ts'], { cwd: ROOT, env });
+  const server = spawn(process.execPath, ['scripts/start.ts'], { cwd: ROOT, env });
   try {
     const printed = String(await once(server.stdout, 'data'));
     const command = printed.split('\n\n').find((paragraph) => paragraph.includes(' inspect '));

@@ -1,5 +1,5 @@
 // One process that serves the sample API until it is killed.
-import { startSample } from '../../bin/sample.ts';
+import { startSample } from '../../scripts/sample.ts';
 import { joinPool, readSettings, TIMEOUT_MS } from './victim.ts';
 
 const { url } = await startSample({ ...readSettings(), timeoutMs: TIMEOUT_MS });

@@ -3,7 +3,7 @@
 // It installs the rest, which puts the real CDK command in its place, and hands over to that.
 import { spawnSync } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
-import '../../bin/ensure-installed.js';
+import '../../scripts/ensure-installed.js';
 
 const cdk = fileURLToPath(new URL('../node_modules/aws-cdk/bin/cdk', import.meta.url));
 const { status } = spawnSync(process.execPath, [cdk, ...process.argv.slice(2)], { stdio: 'inherit' });

@@ -1,7 +1,7 @@
 // The part of `forget --with-steps` that deletes the steps. The key or step around them goes last: until then it
 // keeps retries away from them, and the key still has the list that a second run of the command needs.
-import type { Readable } from '../../lambda/idempotency/store/entry.ts';
-import type { Table } from '../../lambda/idempotency/store/store.ts';
+import type { Readable } from '../lambda/idempotency/store/entry.ts';
+import type { Table } from '../lambda/idempotency/store/store.ts';
 import { isBarrier, putBarrier } from './barrier.ts';
 import { deleteIfUnchanged, deletePieces } from './delete.ts';
 import { Failure } from './failure.ts';

@@ -1,6 +1,6 @@
 // Which item `inspect` and `forget` are about.
-import { oncePkOf, pkOf } from '../../lambda/idempotency/store/keys.ts';
-import { parseSchema, type TableSchema } from '../../lambda/idempotency/store/schema.ts';
+import { oncePkOf, pkOf } from '../lambda/idempotency/store/keys.ts';
+import { parseSchema, type TableSchema } from '../lambda/idempotency/store/schema.ts';
 import { UsageError } from './failure.ts';
 
 export const TARGET_OPTIONS = {

@@ -1,6 +1,6 @@
 // What stands under a key, as `inspect` and `forget` show it.
-import { MOST_LISTED_BYTES, MOST_LISTED_STEPS } from '../../lambda/idempotency/protocol/operation.ts';
-import { endOf, type State } from '../../lambda/idempotency/store/entry.ts';
+import { MOST_LISTED_BYTES, MOST_LISTED_STEPS } from '../lambda/idempotency/protocol/operation.ts';
+import { endOf, type State } from '../lambda/idempotency/store/entry.ts';
 import { isBarrier } from './barrier.ts';
 import { type Found, readable, type View } from './look.ts';
 import type { Stored } from './stored.ts';

@@ -4,16 +4,16 @@
 // Retries wait for it as for any claim. It is `atMostOnce`, so if the command stops halfway they go on being
 // refused. It keeps the key's list, so the command can be run again.
 import { randomUUID } from 'node:crypto';
-import { whileStill } from '../../lambda/idempotency/protocol/guards.ts';
+import { whileStill } from '../lambda/idempotency/protocol/guards.ts';
 import {
   type Claim,
   type Entry,
   isClaimOf,
   type Readable,
   type StepList,
-} from '../../lambda/idempotency/store/entry.ts';
-import { type Item, itemOf } from '../../lambda/idempotency/store/item.ts';
-import { put, type Table } from '../../lambda/idempotency/store/store.ts';
+} from '../lambda/idempotency/store/entry.ts';
+import { type Item, itemOf } from '../lambda/idempotency/store/item.ts';
+import { put, type Table } from '../lambda/idempotency/store/store.ts';
 import { CALL_MS, failureOf } from './table.ts';
 
 const TOKEN_PREFIX = 'forget:';

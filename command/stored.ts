@@ -1,10 +1,10 @@
 // What a finished record holds, in a form that JSON can show.
-import { decode } from '../../lambda/idempotency/handler/codec.ts';
-import type { FinishedRecord } from '../../lambda/idempotency/store/entry.ts';
-import type { SdkError } from '../../lambda/idempotency/store/faults.ts';
-import { isRequestPk } from '../../lambda/idempotency/store/keys.ts';
-import { unpack } from '../../lambda/idempotency/store/packing.ts';
-import type { Table } from '../../lambda/idempotency/store/store.ts';
+import { decode } from '../lambda/idempotency/handler/codec.ts';
+import type { FinishedRecord } from '../lambda/idempotency/store/entry.ts';
+import type { SdkError } from '../lambda/idempotency/store/faults.ts';
+import { isRequestPk } from '../lambda/idempotency/store/keys.ts';
+import { unpack } from '../lambda/idempotency/store/packing.ts';
+import type { Table } from '../lambda/idempotency/store/store.ts';
 import { CALL_MS } from './table.ts';
 
 export interface Stored {

@@ -1,4 +1,4 @@
-import type { Table } from '../../lambda/idempotency/store/store.ts';
+import type { Table } from '../lambda/idempotency/store/store.ts';
 import { readArguments } from './arguments.ts';
 import { deleteIfUnchanged, deletePieces } from './delete.ts';
 import { Failure } from './failure.ts';

@@ -1,8 +1,8 @@
 // Opens the table with the SDK's usual configuration, and explains what goes wrong. The SDK's own messages are
 // never printed: some quote the signed request, or the output of a credential process.
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
-import type { SdkError } from '../../lambda/idempotency/store/faults.ts';
-import type { Table } from '../../lambda/idempotency/store/store.ts';
+import type { SdkError } from '../lambda/idempotency/store/faults.ts';
+import type { Table } from '../lambda/idempotency/store/store.ts';
 import { Failure } from './failure.ts';
 import type { Target } from './target.ts';
 

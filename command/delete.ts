@@ -1,10 +1,10 @@
 // The deletes behind `forget`. They are kept out of the store, so that no function's bundle has them.
 import { DeleteItemCommand, type DeleteItemCommandInput } from '@aws-sdk/client-dynamodb';
-import { isWorthRetrying, mayHaveApplied, type SdkError } from '../../lambda/idempotency/store/faults.ts';
-import type { Item } from '../../lambda/idempotency/store/item.ts';
-import { piecePkOf } from '../../lambda/idempotency/store/keys.ts';
-import { keyOf, toSchema } from '../../lambda/idempotency/store/schema.ts';
-import { getItem, send, type Table } from '../../lambda/idempotency/store/store.ts';
+import { isWorthRetrying, mayHaveApplied, type SdkError } from '../lambda/idempotency/store/faults.ts';
+import type { Item } from '../lambda/idempotency/store/item.ts';
+import { piecePkOf } from '../lambda/idempotency/store/keys.ts';
+import { keyOf, toSchema } from '../lambda/idempotency/store/schema.ts';
+import { getItem, send, type Table } from '../lambda/idempotency/store/store.ts';
 import { CALL_MS, failureOf } from './table.ts';
 
 /** Every claim has the one and every record the other, so no later write can pass for an item that had neither. */

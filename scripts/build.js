@@ -11,7 +11,7 @@ if (status !== 0) process.exit(status ?? 1);
 
 for (const file of readdirSync('dist', { recursive: true })) {
   // The command is only ever run, so it needs neither types nor a second copy.
-  if (file.startsWith(`bin${sep}`)) {
+  if (file.startsWith(`bin${sep}`) || file.startsWith(`command${sep}`)) {
     if (file.endsWith('.d.ts')) rmSync(join('dist', file));
   } else if (file.endsWith('.d.ts')) {
     // tsc leaves ".ts" in these imports. TypeScript 4 cannot follow them, and would make every type `any`.

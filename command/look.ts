@@ -1,14 +1,8 @@
 // Reads a key or one of its steps, and the steps inside it. They are found from the key's list, with no scan.
-import {
-  type Entry,
-  endOf,
-  type Readable,
-  type State,
-  stateOf,
-} from '../../lambda/idempotency/store/entry.ts';
-import { entryOf, type Item } from '../../lambda/idempotency/store/item.ts';
-import { stepPkOf } from '../../lambda/idempotency/store/keys.ts';
-import { getItem, type Table } from '../../lambda/idempotency/store/store.ts';
+import { type Entry, endOf, type Readable, type State, stateOf } from '../lambda/idempotency/store/entry.ts';
+import { entryOf, type Item } from '../lambda/idempotency/store/item.ts';
+import { stepPkOf } from '../lambda/idempotency/store/keys.ts';
+import { getItem, type Table } from '../lambda/idempotency/store/store.ts';
 import { isBarrier } from './barrier.ts';
 import { type Stored, storedOf } from './stored.ts';
 import { CALL_MS, failureOf } from './table.ts';
