@@ -88,7 +88,10 @@ export class IdempotencyMonitoring extends Construct {
     new Dashboard(this, 'Dashboard', {
       widgets: [
         [graph('Keyed requests', ['Ran', 'Replayed', 'Refused', 'Freed']), graph('Faults', faults)],
-        [new AlarmStatusWidget({ title: 'Alarms', alarms, width: 24 })],
+        [
+          graph('Half-done operations', ['Paused', 'Resumed']),
+          new AlarmStatusWidget({ title: 'Alarms', alarms, width: 12, height: 6 }),
+        ],
       ],
     });
   }

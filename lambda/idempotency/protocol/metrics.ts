@@ -9,9 +9,12 @@ const KIND_METRICS = {
 } as const;
 
 const FAULT_METRICS = ['TookOver', 'Unrecorded', 'StoreUnavailable', 'OutcomeUnknown'] as const;
+/** These have no alarm, since most pauses end with the next retry. */
+const PAUSE_METRICS = ['Paused', 'Resumed'] as const;
+const COUNTED_AT_ANY_LEVEL = [...FAULT_METRICS, ...PAUSE_METRICS];
 
 export type FaultMetric = (typeof FAULT_METRICS)[number];
-export type MetricName = (typeof KIND_METRICS)[Outcome['kind']] | FaultMetric;
+export type MetricName = (typeof KIND_METRICS)[Outcome['kind']] | (typeof COUNTED_AT_ANY_LEVEL)[number];
 
 /**
  * An `onOutcome` that counts outcomes in CloudWatch, by writing Embedded Metric Format lines to the log.
@@ -43,20 +46,22 @@ export function checkNamespace(taker: string, namespace: unknown): void {
   }
 }
 
-function metricsOf({ kind, code, tookOver, stepUnknown }: Outcome): MetricName[] {
+function metricsOf({ kind, code, tookOver, stepUnknown, paused, resumed }: Outcome): MetricName[] {
   const names: MetricName[] = [KIND_METRICS[kind]];
   if (tookOver) names.push('TookOver');
   if (code === 'idempotency_store_unavailable') names.push('StoreUnavailable');
   if (code === 'idempotency_outcome_unknown' || stepUnknown) names.push('OutcomeUnknown');
+  if (paused) names.push('Paused');
+  if (resumed) names.push('Resumed');
   return names;
 }
 
 /**
  * Lambda drops a line below the function's log level, and takes one for INFO unless it has both a level and a
- * timestamp. A fault's line gets a level that passes, or its alarm would stay green.
+ * timestamp. These lines get a level that passes, or a fault's alarm would stay green and a pause would not show.
  */
 function levelOf(names: MetricName[], nowMs: number): { level: string; timestamp: string } | undefined {
-  if (!FAULT_METRICS.some((fault) => names.includes(fault))) return undefined;
+  if (!COUNTED_AT_ANY_LEVEL.some((metric) => names.includes(metric))) return undefined;
   const least = process.env.AWS_LAMBDA_LOG_LEVEL?.toUpperCase();
   const level = least === 'ERROR' || least === 'FATAL' ? least : 'WARN';
   return { level, timestamp: new Date(nowMs).toISOString() };

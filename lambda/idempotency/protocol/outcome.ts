@@ -26,8 +26,8 @@ export type RefusalCode =
 export interface Outcome {
   /**
    * - `ran`: the handler ran and the key has a record.
-   * - `freed`: the handler threw or gave a response that is not stored, and a retry will run it. If its
-   *   steps have left something, the key is paused, and only the same request may go on.
+   * - `freed`: the handler threw or gave a response that is not stored, and a retry will run it. The key
+   *   was deleted, unless `paused` is set.
    * - `unrecorded`: the handler ran, but the key was neither recorded nor freed.
    * - `replayed`: the caller got the stored response.
    * - `refused`: the caller got the refusal named by `code`.
@@ -44,4 +44,11 @@ export interface Outcome {
   name?: string;
   /** Set if a step was refused with `idempotency_outcome_unknown`, even if the handler then went on. */
   stepUnknown?: true;
+  /**
+   * Set if this attempt left the key paused: the operation has steps or has given out a `downstreamKey`, so part
+   * of it may be done. Only a retry of the same request may go on.
+   */
+  paused?: true;
+  /** Set if this attempt took up a paused key. If it failed too, `paused` is set as well. */
+  resumed?: true;
 }
