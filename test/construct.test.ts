@@ -2,11 +2,12 @@ import { describe, expect, test } from '@jest/globals';
 import { App, CfnParameter, RemovalPolicy, Stack } from 'aws-cdk-lib';
 import { Annotations, Match, Template } from 'aws-cdk-lib/assertions';
 import { LambdaAction, SnsAction } from 'aws-cdk-lib/aws-cloudwatch-actions';
-import { Table, TableEncryptionV2, TableV2 } from 'aws-cdk-lib/aws-dynamodb';
+import { Table, TableEncryptionV2, TableV2, TableV2MultiAccountReplica } from 'aws-cdk-lib/aws-dynamodb';
 import { Key } from 'aws-cdk-lib/aws-kms';
 import { Code, Function as LambdaFunction, Runtime } from 'aws-cdk-lib/aws-lambda';
 import { Topic } from 'aws-cdk-lib/aws-sns';
 import { build as bundle } from 'esbuild';
+import { ATTRIBUTES } from '../lambda/idempotency/store/item.ts';
 import { IdempotencyMonitoring, IdempotencyTable } from '../lib/index.ts';
 import { ROOT } from './support/run.ts';
 
@@ -147,6 +148,46 @@ describe('fromTable', () => {
       table.addReplica?.({ region: 'us-east-2' });
       expect(() => Template.fromStack(stack)).toThrow('has replicas');
     });
+
+    /** The index is added after the call of fromTable. */
+    function faultsWithIndex(name, type) {
+      const table = new Kind(newStack(), 'App', PROPS);
+      IdempotencyTable.fromTable(table, SCHEMA);
+      table.addGlobalSecondaryIndex({ indexName: 'index', partitionKey: { name, type } });
+      return table.node.validate();
+    }
+
+    test.each([
+      ['fingerprint', 'N', 'S'],
+      ['middyIdempotencyAttempt', 'B', 'S'],
+      ['leaseEndsAtMs', 'S', 'N'],
+      ['bytes', 'N', 'B'],
+      ['ttl', 'S', 'N'],
+    ])('fails the synthesis for an index on %s of type %s, and not of type %s', (name, wrong, right) => {
+      expect(faultsWithIndex(name, wrong)).toEqual([
+        expect.stringMatching(`index on "${name}" of type ${wrong}, but .* as type ${right},`),
+      ]);
+      expect(faultsWithIndex(name, right)).toEqual([]);
+    });
+
+    test('knows the type of every attribute that is stored under its own name', () => {
+      const isKnown = (name) => ['S', 'N'].some((type) => faultsWithIndex(name, type).length > 0);
+      expect([...ATTRIBUTES, 'email'].filter((name) => !isKnown(name))).toEqual(['pk', 'expiresAt', 'email']);
+    });
+  });
+
+  test('refuses a replica in another account, and the table that it copies', () => {
+    const app = new App();
+    const source = new Stack(app, 'Source', { env: { account: '111111111111', region: 'eu-west-1' } });
+    const other = new Stack(app, 'Other', { env: { account: '222222222222', region: 'us-east-2' } });
+    const props = { ...PROPS, tableName: 'app', globalTableSettingsReplicationMode: 'ALL' };
+    const replicaSourceTable = new TableV2(source, 'App', props);
+    IdempotencyTable.fromTable(replicaSourceTable, SCHEMA);
+    expect(replicaSourceTable.node.validate()).toEqual([]);
+
+    const replica = new TableV2MultiAccountReplica(other, 'App', { tableName: 'app', replicaSourceTable });
+    expect(() => IdempotencyTable.fromTable(replica, SCHEMA)).toThrow('Other/App has replicas');
+    expect(() => app.synth()).toThrow('Source/App has replicas');
   });
 
   test("refuses a table's name in place of the table", () => {
