@@ -37,7 +37,8 @@ export async function forgetSteps(table: Table, view: View): Promise<Found> {
 }
 
 async function bar(table: Table, { key, target, steps, mayBeShort }: View): Promise<Found> {
-  const list = key === target ? { labels: steps.map(({ labels }) => labels), mayBeShort } : undefined;
+  const list =
+    key === target ? { labels: steps.map(({ labels }) => labels), isIncomplete: mayBeShort } : undefined;
   // The steps came from the key's list, so the key could be read.
   const item = await putBarrier(table, target, key.entry as Readable, list);
   if (!item)

@@ -74,5 +74,5 @@ function stateOfStep(entry: Entry | undefined, key: Found): State {
 function mayBeShort({ entry, state }: Found): boolean {
   if (state === 'free') return false;
   const neverEnded = entry?.state === 'running' && entry.leaseEndsAtMs > 0 && !isBarrier(entry);
-  return neverEnded || Boolean(readable(entry)?.steps?.mayBeShort);
+  return neverEnded || Boolean(readable(entry)?.steps?.isIncomplete);
 }

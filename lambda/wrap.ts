@@ -1,8 +1,6 @@
 import type { LambdaContext } from './idempotency/handler/context.ts';
-import { callChain } from './idempotency/handler/enclosing.ts';
-import { mistake, type Unspecified } from './idempotency/handler/options.ts';
-import { firstResult } from './idempotency/http/completion.ts';
-import { createGate } from './idempotency/http/gate.ts';
+import { setupError, type Unspecified } from './idempotency/handler/options.ts';
+import { NO_STREAMS, wrapBuffered } from './idempotency/http/buffered.ts';
 import type { IdempotencyOptions } from './idempotency/http/options.ts';
 
 export { commit } from './idempotency/handler/commit.ts';
@@ -21,8 +19,6 @@ export type { CommitWrite } from './idempotency/store/transaction.ts';
 
 /** `NoInfer`, which TypeScript has only from 5.4. */
 type Given<T> = [T][T extends unknown ? 0 : never];
-
-const NO_STREAMS = 'wrap cannot take a streaming handler: its response cannot be stored or replaced.';
 
 /**
  * Makes a Lambda HTTP handler safe to retry: a POST or PATCH with an `Idempotency-Key` header runs once,
@@ -44,24 +40,6 @@ export function wrap<TEvent = Unspecified, TResult = unknown, TContext = LambdaC
 ): (this: TThis, event: TEvent, context?: TContext, ...rest: unknown[]) => Promise<TResult> {
   if (typeof handler !== 'function')
     throw new TypeError('wrap takes the handler first: wrap(handler, options).');
-  if (Symbol.for('aws.lambda.runtime.handler.streaming') in handler) throw mistake(NO_STREAMS);
-  const admit = createGate(options);
-
-  // It declares two parameters, because Node 24's runtime rejects a handler with three.
-  return async function (event, context, ...rest) {
-    // Inside streamifyResponse, the response stream comes in the place of the context.
-    const { write, end } = Object(context);
-    if (typeof write === 'function' && typeof end === 'function') throw mistake(NO_STREAMS);
-    const admitted = await admit(event, context ?? {});
-    if ('answer' in admitted) return admitted.answer as TResult;
-
-    let settled = false;
-    const call = () => firstResult(handler, this, [event, admitted.context, ...rest], () => settled);
-    const own = await (admitted.run ? callChain.run(admitted.run, call) : call());
-    const answer = await admitted.close(own);
-    settled = true;
-    if (answer !== undefined) return answer as TResult;
-    if ('error' in own) throw own.error;
-    return own.value as TResult;
-  };
+  if (Symbol.for('aws.lambda.runtime.handler.streaming') in handler) throw setupError(NO_STREAMS);
+  return wrapBuffered(handler, options) as Unspecified;
 }

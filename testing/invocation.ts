@@ -7,7 +7,8 @@
 // So a trial ends in the same state whichever step is quicker, and each of those steps has trials of its own.
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { callChain } from '../lambda/idempotency/handler/enclosing.ts';
-import { type Run, SEAM, type Seam, seamOf } from '../lambda/idempotency/handler/run.ts';
+import { type Run, seamOf } from '../lambda/idempotency/handler/run.ts';
+import { SEAM, type Seam } from '../lambda/idempotency/handler/seam.ts';
 import type { Attempt } from '../lambda/idempotency/protocol/attempt.ts';
 import { whileOwnedBy } from '../lambda/idempotency/protocol/guards.ts';
 import type { Claim } from '../lambda/idempotency/store/entry.ts';
@@ -72,10 +73,11 @@ export class Invocation {
   /** It rejects if the test cannot go on. */
   start(invoke: Invoke): Promise<Answer | 'killed'> {
     const leftMs = countdown(TIMEOUT_MS);
-    const seam: Seam = {
+    const seam: Seam<Run> = {
       attempt: (run, usual) => this.#open(run, usual),
       report: (outcome) => this.outcomes.push(outcome),
       writes: [],
+      isQuiet: !this.#script.isLogged,
     };
     const context = { ...fakeContext(() => Math.max(0, Math.floor(leftMs()))), [SEAM]: seam };
     // Through the call chain, the seam also reaches a function that is not given the context.
@@ -136,7 +138,6 @@ export class Invocation {
     const isFirst = this.#waiters.size === 0;
     // Nothing says which function has called a `once` function, so it may be any that is running.
     this.#waiters.set(run, parent ? [parent, ...(this.#waiters.get(parent) ?? [])] : this.#working());
-    run.fields.isQuiet = !this.#script.isLogged;
     try {
       if (isFirst && !seamOf(run.context))
         throw notProtected('wrap or once was called without the context that crashTest gives to invoke');

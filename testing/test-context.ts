@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { isObject } from '../lambda/idempotency/handler/options.ts';
-import { type Run, SEAM, type Seam, seamOf } from '../lambda/idempotency/handler/run.ts';
+import { type Run, seamOf } from '../lambda/idempotency/handler/run.ts';
+import { SEAM, type Seam } from '../lambda/idempotency/handler/seam.ts';
 import type { CommitWrite } from '../lambda/wrap.ts';
 import { bareRun } from './bare-run.ts';
 import { type FakeContext, fakeContext, TIMEOUT_MS } from './fake-context.ts';
@@ -39,16 +40,15 @@ export function testContext<TOverrides extends object = object>(
     throw new TypeError("testContext takes an object of fields, such as { functionName: 'orders' }.");
   let opened: Run[] = [];
   const nonce = randomUUID();
-  const seam: Seam = {
-    nonce,
+  const seam: Seam<Run> = {
+    // The messages of a batch share a context, and another service must not take them for one.
+    nonceFor: ({ identity: { name, key } }) =>
+      name === undefined ? nonce : JSON.stringify([nonce, name, key]),
     get writes() {
       return context.writes;
     },
     async attempt(run) {
       opened = [...opened.filter(({ isOpen }) => isOpen), run];
-      // The messages of a batch share a context, and another service must not take them for one.
-      const { name, key } = run.fields;
-      if (name !== undefined) run.nonce = JSON.stringify([nonce, name, key]);
       return undefined;
     },
     // A step's context after its step, and a copy that a wrapped function makes, must fail as they do on Lambda.

@@ -40,12 +40,12 @@ export class Trace {
     return [...this.#byPk.values()];
   }
 
-  subjectOf({ fields, parent }: Run, pk: string): Subject {
+  subjectOf({ identity, labels, parent }: Run, pk: string): Subject {
     const masked = (text = ''): string => text.replaceAll(this.#key, '<key>');
     const subject: Subject = this.#byPk.get(pk) ?? {
-      kind: parent ? 'step' : fields.name === undefined ? 'request' : 'once',
-      name: masked(fields.step?.at(-1) ?? fields.name),
-      key: parent ? '' : masked(fields.key),
+      kind: parent ? 'step' : identity.name === undefined ? 'request' : 'once',
+      name: masked(labels.at(-1) ?? identity.name),
+      key: parent ? '' : masked(identity.key),
       parent: parent?.hold && this.#byPk.get(parent.hold.attempt.pk),
     };
     this.#byPk.set(pk, subject);
@@ -84,6 +84,6 @@ function kindOf(run: Run, input: object, entry: Entry | undefined): CallKind {
   if ('TransactItems' in input) return 'commit';
   if (!entry) return 'ConditionExpression' in input ? 'release' : 'read';
   if (entry.state === 'running') return entry.leaseEndsAtMs === 0 ? 'seal' : 'claim';
-  if (entry.state === 'finished') return run.hold?.commit?.kind === 'written' ? 'list' : 'record';
+  if (entry.state === 'finished') return run.commits.final?.kind === 'written' ? 'list' : 'record';
   return entry.state === 'paused' ? 'pause' : 'piece';
 }

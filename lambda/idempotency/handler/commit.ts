@@ -2,8 +2,6 @@ import { recordMs } from '../protocol/budgets.ts';
 import { recordWithWrites } from '../protocol/commit.ts';
 import { type CommitWrite, transact } from '../store/transaction.ts';
 import { runOf } from './enclosing.ts';
-import { mistake } from './options.ts';
-import { TWO_RECORDS } from './settle.ts';
 
 /** A transaction takes 100 actions, and the record is one. */
 const MAX_WRITES = 99;
@@ -35,11 +33,11 @@ export async function commit<TResponse>(
   }
   await run.commit(response, async (toPayload) => {
     const { hold, engine, remainingMs } = run;
-    if (hold?.route) throw mistake(TWO_RECORDS);
     if (hold) return recordWithWrites(hold, writes, toPayload);
     if (run.seam) run.seam.writes.push(...writes);
     else if (writes.length > 0)
       await transact({ client: engine.client(), remainingMs }, writes, recordMs(run));
+    return undefined;
   });
   return response;
 }

@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { digestOf } from '../store/keys.ts';
 import { runOf } from './enclosing.ts';
 
@@ -11,12 +10,11 @@ import { runOf } from './enclosing.ts';
  * await stripe.refunds.create({ charge }, { idempotencyKey: downstreamKey(context, 'refund') });
  */
 export function downstreamKey(context: object, label: string): string {
-  const { root, fields } = runOf(context, 'downstreamKey');
+  const { root, labels: stepLabels } = runOf(context, 'downstreamKey');
   if (typeof label !== 'string') throw new TypeError("downstreamKey takes a label, such as 'refund'.");
-  const labels = [...(fields.step ?? []), label];
+  const labels = [...stepLabels, label];
   const claim = root.hold?.claim;
   // Other services remember the result: a change here would repeat operations that are retried across a deploy.
   if (claim) return digestOf([claim.pk, claim.canonical ?? claim.fingerprint, ...labels]);
-  root.nonce ??= root.seam?.nonce ?? randomUUID();
   return digestOf([root.nonce, ...labels]);
 }

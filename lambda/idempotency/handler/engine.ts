@@ -19,13 +19,13 @@ export interface Engine {
 /** Labels may hold ids, so there is no end to the steps that could be warned about. */
 const MOST_WARNINGS = 1000;
 
-export function createEngine(door: 'wrap' | 'once', settings: SharedSettings): Engine {
+export function createEngine(entryPoint: 'wrap' | 'once', settings: SharedSettings): Engine {
   let client = settings.client as DynamoDBClient | undefined;
   let { tableName, tableSchema } = settings;
   const warned = new Set<string>();
   return {
     settings,
-    mode: modeOf(door, settings),
+    mode: modeOf(entryPoint, settings),
     cache: createCache(settings.cacheBytes),
     // One attempt a call: retry.ts repeats calls itself, and the SDK's pauses would ignore the deadline.
     client: () => (client ??= new DynamoDBClient({ maxAttempts: 1 })),

@@ -9,8 +9,8 @@ import { log } from '../protocol/log.ts';
 import { sleep } from '../store/retry.ts';
 import { isRefusal } from './idempotency-error.ts';
 import type { RetryOptions } from './options.ts';
+import type { Verdict } from './result.ts';
 import type { Run } from './run.ts';
-import type { Verdict } from './settle.ts';
 
 export async function verdictOn(
   error: unknown,
@@ -18,7 +18,7 @@ export async function verdictOn(
   run: Run,
 ): Promise<Verdict> {
   if (shouldRetry === undefined || isOurRefusal(error, run)) return 'unsure';
-  if (await isCutOff(error, run)) return 'still running';
+  if (await isAbortedByTimeout(error, run)) return 'still running';
   let retries: unknown;
   try {
     retries = shouldRetry === false ? false : shouldRetry(error);
@@ -27,7 +27,7 @@ export async function verdictOn(
     if (typeof retries !== 'boolean')
       throw new TypeError('It must return true or false, and cannot be async');
   } catch (fault) {
-    log('error', 'shouldRetry failed, so it counts as absent', run.fields, fault);
+    log('error', 'shouldRetry failed, so it counts as absent', run.logFields, fault);
     return 'unsure';
   }
   if (retries) return 'not done';
@@ -35,15 +35,15 @@ export async function verdictOn(
 }
 
 /** At its early timeout, Middy aborts the calls that have its signal. They throw, but may take effect all the same. */
-async function isCutOff(error: unknown, run: Run): Promise<boolean> {
+async function isAbortedByTimeout(error: unknown, run: Run): Promise<boolean> {
   // Middy aborts first, and its own error reaches the request's run only after a few turns.
   if (/Abort|Cancel/.test(Object(error).name)) await sleep(0);
   return run.remainingMs() < LAST_MOMENT_MS || run.root.verdict === 'still running';
 }
 
 /** It looks through `cause`, since the function may have put an error of its own around ours. */
-function isOurRefusal(error: unknown, { hold }: Run): boolean {
-  if (hold?.commit && hold.commit.kind !== 'written') return true;
+function isOurRefusal(error: unknown, { commits }: Run): boolean {
+  if (commits.final && commits.final.kind !== 'written') return true;
   for (let depth = 0, link = error; link && depth < 10; depth++, link = Object(link).cause) {
     if (isRefusal(link)) return true;
   }

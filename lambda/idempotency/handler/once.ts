@@ -3,15 +3,14 @@ import { types } from 'node:util';
 import type { Fingerprints } from '../store/entry.ts';
 import { digestOf, oncePkOf } from '../store/keys.ts';
 import type { LambdaContext } from './context.ts';
-import { inheritSeam } from './enclosing.ts';
+import { callChain } from './enclosing.ts';
 import { createEngine } from './engine.ts';
 import type { IfChanged, Kept } from './kept.ts';
 import {
-  checked,
   isFunction,
   isText,
-  mistake,
   oneOf,
+  parseOptions,
   type RetryOptions,
   type Rule,
   SHARED_DEFAULTS,
@@ -19,10 +18,11 @@ import {
   SHOULD_RETRY,
   type SharedOptions,
   type SharedSettings,
+  setupError,
   type Unspecified,
 } from './options.ts';
 import { Run } from './run.ts';
-import { callOnce, valueDoor } from './value.ts';
+import { callOnce, valuePolicy } from './value.ts';
 
 /**
  * The options of `once`.
@@ -110,29 +110,29 @@ export function once(
   options: OnceOptions,
 ): (input: unknown, context?: LambdaContext, ...rest: unknown[]) => Promise<unknown> {
   if (!isFunction(work)) throw new TypeError('once takes the function first: once(fn, { name, key }).');
-  const settings = checked<SharedSettings & Partial<Omit<OnceOptions, 'concurrency'>>>(
+  const settings = parseOptions<SharedSettings & Partial<Omit<OnceOptions, 'concurrency'>>>(
     options,
     RULES,
     SHARED_DEFAULTS,
   );
   const { name, key: keyOf, fingerprint: contentOf } = settings;
-  if (!name || !keyOf) throw mistake(`once needs the "${name ? 'key' : 'name'}" option.`);
+  if (!name || !keyOf) throw setupError(`once needs the "${name ? 'key' : 'name'}" option.`);
   const engine = createEngine('once', settings);
   const keyAlone: Fingerprints = { fingerprint: digestOf([]) };
-  const door = valueDoor(settings);
+  const policy = valuePolicy(settings);
 
   return async function (this: unknown, input, given, ...rest) {
     const context: LambdaContext = given ?? {};
     // Taking an index from `records.map(fn)` for "no context" would quietly shorten the lease.
     if (typeof context !== 'object')
-      throw mistake(`"${name}" takes Lambda's context as its second argument.`);
+      throw setupError(`"${name}" takes Lambda's context as its second argument.`);
     const key = asKey(await keyOf(input, context), name);
     // As `canonical`, it counts only if both calls have one, so adding or removing it refuses no live key.
     const request = contentOf
       ? { ...keyAlone, canonical: hashOf(await contentOf(input, context)) }
       : keyAlone;
-    const run = new Run(engine, door, context, { requestId: context.awsRequestId, name, key });
-    inheritSeam(run);
+    const identity = { requestId: context.awsRequestId, name, key };
+    const run = new Run(engine, policy, context, identity, { caller: callChain.getStore() });
     const answer = await run.open(oncePkOf(name, key), request);
     return callOnce(run, answer, context, (own) => work.call(this, input, own, ...rest), settings);
   };
@@ -146,10 +146,10 @@ function asKey(value: unknown, name: string): string {
       : typeof value === 'number' || value == null
         ? value
         : `a value of type ${typeof value}`;
-  throw mistake(`the "key" of "${name}" must give a non-empty string or a safe integer, and gave ${got}.`);
+  throw setupError(`the "key" of "${name}" must give a non-empty string or a safe integer, and gave ${got}.`);
 }
 
 function hashOf(content: unknown): string {
   if (typeof content === 'string' || types.isUint8Array(content)) return hash('sha256', content, 'base64url');
-  throw mistake('the "fingerprint" option must return a string or a Uint8Array.');
+  throw setupError('the "fingerprint" option must return a string or a Uint8Array.');
 }

@@ -89,24 +89,24 @@ export const SHARED_RULES: Record<keyof SharedOptions, Rule> = {
 };
 
 /** An option that is `undefined` keeps its default. `prefix` leads the names of nested options in errors. */
-export function checked<T>(options: unknown, rules: Record<string, Rule>, defaults: T, prefix = ''): T {
-  if (options !== undefined && !isObject(options)) throw mistake('the options must be an object.');
+export function parseOptions<T>(options: unknown, rules: Record<string, Rule>, defaults: T, prefix = ''): T {
+  if (options !== undefined && !isObject(options)) throw setupError('the options must be an object.');
   const settings = { ...defaults };
   for (const [name, value] of Object.entries(options ?? {})) {
     const [takes, accepts] = (Object.hasOwn(rules, name) && rules[name]) || [];
     if (!accepts) {
-      throw mistake(
+      throw setupError(
         `there is no option "${prefix}${name}". The options are ${Object.keys(rules).join(', ')}.`,
       );
     }
     if (value === undefined) continue;
-    if (!accepts(value)) throw mistake(`the "${prefix}${name}" option takes ${takes}.`);
+    if (!accepts(value)) throw setupError(`the "${prefix}${name}" option takes ${takes}.`);
     settings[name as keyof T] = value;
   }
   return settings;
 }
 
 /** A mistake in the user's code or setup, which no retry can mend. */
-export function mistake(message: string): TypeError {
+export function setupError(message: string): TypeError {
   return new TypeError(`middy-idempotency-key: ${message}`);
 }

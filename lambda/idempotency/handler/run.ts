@@ -1,94 +1,95 @@
 // The life of one call of a user's function, be it a handler, a `once` function or a step:
 // `open`, then any steps and commits, then `close`. Nothing else opens or settles a key.
-import type { Attempt, Ending, Hold, Payload, ToPayload } from '../protocol/attempt.ts';
+import { randomUUID } from 'node:crypto';
+import type { Attempt, Ending, Hold, Identity, Payload, ToPayload } from '../protocol/attempt.ts';
 import { stepsMs } from '../protocol/budgets.ts';
+import type { CommitResult } from '../protocol/commit.ts';
 import { type LogFields, log } from '../protocol/log.ts';
 import { modeOf } from '../protocol/mode.ts';
-import type { Outcome, RefusalCode } from '../protocol/outcome.ts';
-import { begin, leave } from '../protocol/protocol.ts';
+import { isPermanent, type Outcome, type RefusalCode } from '../protocol/outcome.ts';
+import { begin, giveUp } from '../protocol/protocol.ts';
 import type { Fingerprints } from '../store/entry.ts';
 import { stepPkOf } from '../store/keys.ts';
+import { Commits } from './commits.ts';
 import { isDurable, type LambdaContext, remainingMsOf } from './context.ts';
-import { isEarlyTimeout } from './early-timeout.ts';
+import { isTimeout } from './early-timeout.ts';
 import type { Engine } from './engine.ts';
 import { IdempotencyError, notStarted } from './idempotency-error.ts';
-import { mistake } from './options.ts';
-import { isGone, settle, type Verdict } from './settle.ts';
+import { KeyLoan, twoRecordsError } from './key-loan.ts';
+import { setupError } from './options.ts';
+import type { Result, Snapshot, Verdict } from './result.ts';
+import { SEAM, type Seam } from './seam.ts';
+import { settle } from './settle.ts';
+import { Steps } from './steps.ts';
 
-/** How a user's function ended. `timedOut`: Middy gave up on it, and it is still running. */
-export type Result = { value: unknown } | { error: unknown; timedOut?: boolean };
-
-const isTimeout = (result: Result): boolean =>
-  'error' in result && (result.timedOut || isEarlyTimeout(result.error));
-
-/** All that differs between an HTTP response and the value of `once` or `step`. */
-export interface Door {
+/** All that differs between an HTTP response, a stream and the value of `once` or `step`. */
+export interface ResultPolicy {
   judge(result: Result, run: Run): Verdict | Promise<Verdict>;
-  /** It throws if the result cannot be kept. */
+  /** It throws if the result cannot be stored. */
   serialise(result: Result, run: Run): Payload;
   /** A last edit, for a result that is really going to be stored. */
   toStored?(payload: Payload): Promise<Payload>;
+  /** It throws if a result of this kind cannot be given to `commit`. */
+  checkCommit?(): void;
 }
 
-/** The one way in for `middy-idempotency-key/testing`, whose contexts carry it. Lambda's never do. */
-export interface Seam {
-  /** Gives the attempt to make in place of the usual one. With none, the function runs as if it had no key. */
-  attempt(run: Run, usual: () => Attempt): Promise<Attempt | undefined>;
-  /** Hears what `onOutcome` hears. */
-  report?(outcome: Outcome): void;
-  /** Gives a run to a helper whose function is not wrapped. */
-  runFor?(context: object): Run | undefined;
-  /** Takes the writes of a commit with no key, which are then not sent. */
-  writes: unknown[];
-  /** Makes `downstreamKey` steady where there is no key. */
-  nonce?: string;
+/** Where a run stands among the others. */
+export interface Place {
+  /** For a step: the run that starts it, and its label. */
+  step?: { parent: Run; label: string };
+  /** For a request or a `once` call: the run whose function has called it. */
+  caller?: Run | undefined;
 }
 
-export const SEAM = Symbol.for('middy-idempotency-key/0.3/seam');
-export const seamOf = (context: object): Seam | undefined => Object(context)[SEAM];
+export const seamOf = (context: object): Seam<Run> | undefined => Object(context)[SEAM];
 
-export class Run<TDoor extends Door = Door> {
+export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
   readonly engine: Engine;
-  readonly door: TDoor;
+  readonly policy: TPolicy;
   readonly context: LambdaContext;
-  readonly fields: LogFields;
+  readonly identity: Identity;
+  /** For a step: its own label, after those of the steps around it. Otherwise empty. */
+  readonly labels: readonly string[];
   readonly parent: Run | undefined;
   /** The request or `once` call that this step is part of, or else this run. */
   readonly root: Run;
   /** Only in a test. */
-  seam: Seam | undefined;
-  /** Stands in for the key in `downstreamKey` when there is none. */
-  nonce: string | undefined;
-  /** Absent for a request with no key, and for its steps. */
-  hold: Hold | undefined;
-  /** What is to be replayed, serialised at the moment when it was given; or why it cannot be. */
-  kept: { by: 'commit' | 'return'; value: unknown; payload: Payload | Error } | undefined;
-  /** What `close` made of the function's own result. */
-  verdict: Verdict | undefined;
+  readonly seam: Seam<Run> | undefined;
+  readonly steps = new Steps();
+  readonly commits = new Commits();
+  readonly #loan = new KeyLoan();
 
   #state: 'open' | 'closing' | 'out of time' = 'open';
-  /** The steps that are running or have given a value, by label. The promises never reject. */
-  readonly #steps = new Map<string, Promise<unknown>>();
-  /** What a step threw. The function may have caught it, so it is remembered here. */
-  #refusal: RefusalCode | undefined;
-  /** Something that the function started has timed out, and may still be running: a step at any depth, or a route. */
-  #runsOn = false;
-  /** Settles when every commit so far has. It never rejects. */
-  #commits: Promise<unknown> | undefined;
-  /** What this run and its steps add to the outcome. */
-  readonly #notes: Pick<Outcome, 'tookOver' | 'stepUnknown'>;
+  #hold: Hold | undefined;
+  #verdict: Verdict | undefined;
+  #returned: Snapshot | undefined;
+  /** For a step: why it had no result to give its parent. */
+  #ownRefusal: RefusalCode | undefined;
+  /** On the root: what it and its steps add to the outcome. */
+  readonly #notes: Pick<Outcome, 'tookOver' | 'stepUnknown'> = { tookOver: false };
+  #nonce: string | undefined;
 
-  constructor(engine: Engine, door: TDoor, context: LambdaContext, fields: LogFields, parent?: Run) {
+  constructor(
+    engine: Engine,
+    policy: TPolicy,
+    context: LambdaContext,
+    identity: Identity,
+    place: Place = {},
+  ) {
     if (isDurable(context))
-      throw mistake('a durable function cannot be protected: it enters its handler again after every wait.');
+      throw setupError(
+        'a durable function cannot be protected: it enters its handler again after every wait.',
+      );
+    const { step, caller } = place;
     this.engine = engine;
-    this.door = door;
+    this.policy = policy;
     this.context = context;
-    this.fields = fields;
-    this.parent = parent;
-    this.root = parent?.root ?? this;
-    this.seam = parent ? parent.seam : seamOf(context);
-    this.#notes = parent ? parent.#notes : { tookOver: false };
+    this.identity = identity;
+    this.labels = step ? [...step.parent.labels, step.label] : [];
+    this.parent = step?.parent;
+    this.root = step?.parent.root ?? this;
+    // In a test, a function that is not given the test's context must not get past the seam to a real table.
+    this.seam = step ? step.parent.seam : (seamOf(context) ?? (caller?.isOpen ? caller.seam : undefined));
   }
 
   readonly remainingMs = (): number => remainingMsOf(this.context);
@@ -97,16 +98,43 @@ export class Run<TDoor extends Door = Door> {
     return this.#state === 'open';
   }
 
+  /** Absent for a request with no key, and for its steps. */
+  get hold(): Hold | undefined {
+    return this.#hold;
+  }
+
+  /** What `close` made of the function's own result. */
+  get verdict(): Verdict | undefined {
+    return this.#verdict;
+  }
+
+  /** What is to be replayed. */
+  get snapshot(): Snapshot | undefined {
+    return this.commits.committed ?? this.#returned;
+  }
+
+  /** Takes the place of the key in `downstreamKey`, where there is none. */
+  get nonce(): string {
+    this.#nonce ??= this.seam?.nonceFor?.(this) ?? randomUUID();
+    return this.#nonce;
+  }
+
+  get logFields(): LogFields {
+    return { ...this.identity, step: this.parent && this.labels, isQuiet: this.seam?.isQuiet };
+  }
+
   /** How an error names this step or `once` call. */
   get subject(): string {
-    const { step, name } = this.fields;
-    return step ? `The step ${JSON.stringify(step.at(-1))}` : `The call of "${name}"`;
+    return this.parent
+      ? `The step ${JSON.stringify(this.labels.at(-1))}`
+      : `The call of "${this.identity.name}"`;
   }
 
   /** Takes the key. If it gives an ending, that is the answer, and the function must not be called. */
   open(pk: string, request: Fingerprints): Promise<Ending | undefined> {
-    const { engine, fields, remainingMs } = this;
-    const { cache, mode, settings } = engine;
+    const { engine, labels, logFields, remainingMs } = this;
+    const { cache, mode } = engine;
+    const { ttlSeconds } = engine.settings;
     return this.#begin(() => {
       const table = {
         name: engine.tableName(),
@@ -114,7 +142,7 @@ export class Run<TDoor extends Door = Door> {
         client: engine.client(),
         remainingMs,
       };
-      return { table, cache, mode, ttlSeconds: settings.ttlSeconds, pk, fields, remainingMs, ...request };
+      return { table, cache, mode, ttlSeconds, pk, labels, logFields, remainingMs, ...request };
     });
   }
 
@@ -127,13 +155,14 @@ export class Run<TDoor extends Door = Door> {
       (await this.#begin(() => ({
         ...held.attempt,
         pk: stepPkOf(held.attempt.pk, label),
-        fields: this.fields,
+        labels: this.labels,
+        logFields: this.logFields,
         mode: modeOf('step', { ...this.engine.settings, atMostOnce }),
         cache: undefined,
-        within: held.operation,
+        parentOperation: held.operation,
       })));
     if (answer || parent.#state !== 'out of time') return answer;
-    if (this.hold) await leave(this.hold, 'not done');
+    if (this.#hold) await giveUp(this.#hold, 'not done', false);
     throw notStarted(this.subject, 'its parent has ended');
   }
 
@@ -142,75 +171,81 @@ export class Run<TDoor extends Door = Door> {
     if (!attempt) return undefined;
     const start = await begin(attempt);
     if (start.kind !== 'held') {
-      if (start.kind === 'refused') this.#refusal = start.code;
+      if (start.kind === 'refused') this.#noteOwnRefusal(start.code);
       return start;
     }
-    this.hold = start;
-    this.#notes.tookOver ||= start.tookOver;
+    this.#hold = start;
+    this.root.#notes.tookOver ||= start.tookOver;
     return undefined;
   }
 
   /** Gives `work` a run of its own, which this one will wait for. It throws at once if no step may start. */
-  step(label: string, door: Door, work: (step: Run) => Promise<unknown>): Promise<unknown> {
-    const fields = { ...this.fields, step: [...(this.fields.step ?? []), label] };
-    const step = new Run(this.engine, door, this.context, fields, this);
+  step(label: string, policy: ResultPolicy, work: (step: Run) => Promise<unknown>): Promise<unknown> {
+    const step = new Run(this.engine, policy, this.context, this.identity, { step: { parent: this, label } });
+    const { refusal, workMayStillRun } = this.steps;
     if (!this.isOpen) throw notStarted(step.subject, 'its parent has ended. Await it');
-    if (this.#steps.has(label))
+    if (this.steps.has(label))
       throw new TypeError(
         `${step.subject} has already started in this attempt. Give each step its own label.`,
       );
     // A step that was refused for now, or timed out, may have worked. A step in its place would double the effect.
-    if (this.kept?.by !== 'commit') {
-      if (this.#refusal && !isGone(this.#refusal)) throw new IdempotencyError(this.#refusal, step.subject);
-      if (this.#runsOn) throw notStarted(step.subject, 'something before it timed out');
+    if (!this.commits.committed) {
+      if (refusal && !isPermanent(refusal)) throw new IdempotencyError(refusal, step.subject);
+      if (workMayStillRun) throw notStarted(step.subject, 'something before it timed out');
     }
     const value = work(step);
-    const onThrow = (): void => {
-      this.#steps.delete(label);
-      const code = step.#refusal;
-      if (code === 'idempotency_outcome_unknown') this.#notes.stepUnknown = true;
-      // A refusal that a retry can get past outranks a 410.
-      if (code && (!this.#refusal || (isGone(this.#refusal) && !isGone(code)))) this.#refusal = code;
-    };
-    this.#steps.set(label, value.catch(onThrow));
+    this.steps.add(label, value, () => step.#ownRefusal);
     return value;
   }
 
-  /** Commits take turns, and only one can go through. */
-  async commit(value: unknown, send: (toPayload: ToPayload) => Promise<void>): Promise<void> {
-    const turn = Promise.resolve(this.#commits).then(async () => {
-      if (this.kept?.by === 'commit')
-        throw new Error('commit has already gone through for this request. Put all writes in one commit.');
-      const payload = this.serialise({ value });
-      await send(() => this.#toStored(payload));
-      this.kept = { by: 'commit', value, payload };
-    });
-    this.#commits = turn.catch(() => {});
-    await turn;
+  /** `send` makes the transaction. It is passed in so that only bundles that use `commit` have that code. */
+  commit(value: unknown, send: (toPayload: ToPayload) => Promise<CommitResult | undefined>): Promise<void> {
+    this.policy.checkCommit?.();
+    return this.commits.add(
+      () => this.snapshotOf({ value }),
+      (snapshot) => {
+        if (this.#loan.isLent) throw twoRecordsError();
+        return send(() => this.#toStored(snapshot));
+      },
+    );
   }
 
-  /** Hears how a route that ran under this key has ended. The handler may turn its timeout into any response. */
-  hear(result: Result): void {
-    this.#runsOn ||= isTimeout(result);
+  /** Lets a route settle this run's key, and gives the function that takes its ending. One route at a time can. */
+  lendKey(): ((ending: Ending) => void) | undefined {
+    if (this.#loan.isLent) return undefined;
+    if (this.commits.final) throw twoRecordsError();
+    return this.#loan.lend();
+  }
+
+  /** For a route that ran as part of this run. The handler may turn the route's timeout into any response. */
+  noteRouteResult(result: Result): void {
+    if (isTimeout(result)) this.steps.noteTimeout();
   }
 
   /** Settles the key. It waits for all that the function started, since Lambda freezes whatever is left running. */
   async close(result: Result): Promise<Ending> {
+    const { steps, commits } = this;
     this.#state = 'closing';
-    const verdict = isTimeout(result) ? 'still running' : await this.door.judge(result, this);
-    this.verdict = verdict;
-    if (verdict === 'store')
-      this.kept ??= { by: 'return', value: Object(result).value, payload: this.serialise(result) };
-    if (this.#steps.size > 0 && !(await this.#stepsEndInTime())) this.#runsOn = true;
-    if (this.parent && (this.#runsOn || verdict === 'still running')) this.parent.#runsOn = true;
-    if (this.#commits) await this.#commits;
-    if (!this.hold) return { kind: verdict === 'store' ? 'ran' : 'freed' };
+    const verdict = isTimeout(result) ? 'still running' : await this.policy.judge(result, this);
+    this.#verdict = verdict;
+    if (verdict === 'store' && !this.snapshot) this.#returned = this.snapshotOf(result);
+    if (steps.running.length > 0 && !(await steps.waitForAll(stepsMs(this)))) this.#runOutOfTime();
+    if (steps.workMayStillRun || verdict === 'still running') this.parent?.steps.noteTimeout();
+    if (commits.pending) await commits.pending;
+    if (!this.#hold) return { kind: verdict === 'store' ? 'ran' : 'freed' };
 
-    const toPayload: ToPayload = () => this.#toStored(this.kept?.payload as Payload | Error);
-    const ending = await settle(this.hold, verdict, toPayload, this.#refusal, this.#runsOn);
-    // A step's parent hears of a refusal only if the step has no result to give in its place.
-    if (ending.kind === 'refused') this.#refusal = ending.code;
-    else if (ending.kind === 'replayed' || verdict === 'store') this.#refusal = undefined;
+    const ending = await settle(this.#hold, {
+      verdict,
+      toPayload: () => this.#toStored(this.snapshot as Snapshot),
+      commit: commits.final,
+      commitMayLandLate: commits.mayLandLate,
+      routeEnding: this.#loan.ending,
+      stepRefusal: steps.refusal,
+      workMayStillRun: steps.workMayStillRun,
+    });
+    if (ending.kind === 'refused') this.#noteOwnRefusal(ending.code);
+    // A step can commit, and then throw the refusal of a step inside it.
+    else if (ending.kind !== 'replayed' && verdict !== 'store') this.#noteOwnRefusal(steps.refusal);
     return ending;
   }
 
@@ -218,43 +253,41 @@ export class Run<TDoor extends Door = Door> {
   async report(ending: Ending): Promise<void> {
     const { settings } = this.engine;
     if (!settings.onOutcome && !this.seam) return;
-    const { org, key, name } = this.fields;
+    const { org, key, name } = this.identity;
     const code = ending.kind === 'refused' ? ending.code : undefined;
     const outcome = { kind: ending.kind, org, key, code, ...this.#notes, ...(name && { name }) };
     this.seam?.report?.(outcome);
     try {
       await settings.onOutcome?.(outcome);
     } catch (error) {
-      log('error', 'onOutcome threw', this.fields, error);
+      log('error', 'onOutcome threw', this.logFields, error);
     }
   }
 
-  serialise(result: Result): Payload | Error {
+  snapshotOf(result: Result): Snapshot {
+    const value = 'value' in result ? result.value : undefined;
     try {
-      return this.door.serialise(result, this);
+      return { value, payload: this.policy.serialise(result, this) };
     } catch (error) {
-      return error instanceof Error ? error : new Error('The result cannot be read');
+      return { value, payload: error instanceof Error ? error : new Error('The result cannot be read') };
     }
   }
 
-  #toStored(payload: Payload | Error): ReturnType<ToPayload> {
+  #toStored({ payload }: Snapshot): ReturnType<ToPayload> {
     if (payload instanceof Error) throw payload;
-    return this.door.toStored?.(payload) ?? payload;
+    return this.policy.toStored?.(payload) ?? payload;
   }
 
-  async #stepsEndInTime(): Promise<boolean> {
-    const limitMs = stepsMs(this);
-    let timer: ReturnType<typeof setTimeout> | undefined;
-    const inTime = await new Promise<boolean>((resolve) => {
-      if (limitMs < 2 ** 31) timer = setTimeout(() => resolve(false), limitMs);
-      Promise.all(this.#steps.values()).then(() => resolve(true));
-    });
-    clearTimeout(timer);
-    if (inTime) return true;
+  #noteOwnRefusal(code: RefusalCode | undefined): void {
+    this.#ownRefusal = code;
+    if (this.parent && code === 'idempotency_outcome_unknown') this.root.#notes.stepUnknown = true;
+  }
+
+  #runOutOfTime(): void {
     this.#state = 'out of time';
-    if (!this.hold) return false;
-    this.hold.operation.mayBeShort = true;
-    log('warn', 'A step was still running at the deadline', this.fields);
-    return false;
+    if (!this.#hold) return;
+    // That step may yet start others, which no list will have.
+    this.#hold.operation.markIncomplete();
+    log('warn', 'A step was still running at the deadline', this.logFields);
   }
 }

@@ -2,9 +2,17 @@ import { log } from '../protocol/log.ts';
 import { runOf } from './enclosing.ts';
 import { IdempotencyError } from './idempotency-error.ts';
 import type { IfChanged, Kept } from './kept.ts';
-import { checked, FLAG, isFunction, isText, type RetryOptions, type Rule, SHOULD_RETRY } from './options.ts';
+import {
+  FLAG,
+  isFunction,
+  isText,
+  parseOptions,
+  type RetryOptions,
+  type Rule,
+  SHOULD_RETRY,
+} from './options.ts';
 import type { Run } from './run.ts';
-import { callOnce, valueDoor } from './value.ts';
+import { callOnce, valuePolicy } from './value.ts';
 
 /**
  * The options of `step`.
@@ -58,15 +66,15 @@ export function step(
   let value: Promise<unknown>;
   try {
     parent = runOf(context, 'step');
-    const settings = checked<StepOptions>(options, RULES, {});
+    const settings = parseOptions<StepOptions>(options, RULES, {});
     checkStart(parent, label, work);
-    value = parent.step(label, valueDoor(settings), async (run) =>
+    value = parent.step(label, valuePolicy(settings), async (run) =>
       callOnce(run, await run.openStep(label, settings.atMostOnce ?? false), context, work, settings),
     );
   } catch (error) {
-    const step = parent && [...(parent.fields.step ?? []), label];
+    const step = parent && [...parent.labels, label];
     if (!(error instanceof IdempotencyError))
-      log('warn', 'A step threw', { requestId: undefined, ...parent?.fields, step }, error);
+      log('warn', 'A step threw', { requestId: undefined, ...parent?.logFields, step }, error);
     value = Promise.reject(error);
   }
   // If nobody awaits the step, its error must not end the process before the key is settled. It has been logged.

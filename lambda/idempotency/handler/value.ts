@@ -1,17 +1,18 @@
-// The door that `step` and `once` share: every attempt gets the same value, or the same kept failure.
+// The result policy that `step` and `once` share: every attempt gets the same value, or the same kept failure.
 import type { Ending } from '../protocol/attempt.ts';
 import { log } from '../protocol/log.ts';
 import { decode, encode } from './codec.ts';
-import { standIn } from './enclosing.ts';
+import { childContext } from './enclosing.ts';
 import { failureOf, payloadOfFailure, verdictOn } from './failure.ts';
 import { IdempotencyError } from './idempotency-error.ts';
 import type { RetryOptions } from './options.ts';
-import type { Door, Result, Run } from './run.ts';
+import type { Result } from './result.ts';
+import type { ResultPolicy, Run } from './run.ts';
 
 const BRANCH_ADVICE =
   ', and a retry will run it again. If you go on to another step in its place, give it shouldRetry: false';
 
-export function valueDoor(options: RetryOptions): Door {
+export function valuePolicy(options: RetryOptions): ResultPolicy {
   return {
     judge: (result, run) => ('value' in result ? 'store' : verdictOn(result.error, options, run)),
     serialise: (result, run) =>
@@ -19,12 +20,12 @@ export function valueDoor(options: RetryOptions): Door {
   };
 }
 
-function payloadOfValue(value: unknown, { engine, fields }: Run): ReturnType<typeof encode> {
+function payloadOfValue(value: unknown, { engine, labels, logFields }: Run): ReturnType<typeof encode> {
   const losses: string[] = [];
   try {
     const payload = encode(value, (path, type) => losses.push(`${path} (${type})`));
-    if (losses.length > 0 && engine.isFirstWarning(JSON.stringify(fields.step ?? [])))
-      log('warn', `The result is kept as JSON, which empties or changes ${losses.join(', ')}`, fields);
+    if (losses.length > 0 && engine.isFirstWarning(JSON.stringify(labels)))
+      log('warn', `The result is kept as JSON, which empties or changes ${losses.join(', ')}`, logFields);
     return payload;
   } catch (error) {
     throw new Error(`${(error as Error).message}. Return nothing, or only the data that you need`);
@@ -41,7 +42,8 @@ export async function callOnce(
 ): Promise<unknown> {
   let result: Result = { value: undefined };
   try {
-    if (!answer) result = { value: await work(standIn(context, run)) };
+    const call = (): unknown => work(childContext(context, run));
+    if (!answer) result = { value: await (run.seam?.call ? run.seam.call(run, call) : call()) };
   } catch (error) {
     result = { error };
   }
@@ -51,7 +53,7 @@ export async function callOnce(
 
   if (ending.kind === 'refused') throw new IdempotencyError(ending.code, run.subject);
   if (ending.kind === 'replayed') return unbox(ending.response);
-  const { value, payload } = run.kept ?? {};
+  const { value, payload } = run.snapshot ?? {};
   if ('error' in result && (run.verdict !== 'store' || payload instanceof Error)) throw result.error;
   if (!payload || payload instanceof Error) return value;
   return unbox(JSON.parse(payload.json), 'error' in result ? { cause: result.error } : undefined);
@@ -66,8 +68,8 @@ function unbox(stored: unknown, options?: ErrorOptions): unknown {
 /** The caller may catch the error, or never await it, so this may be its only trace. */
 function logThrow(error: unknown, run: Run, ending: Ending, { atMostOnce, shouldRetry }: RetryOptions): void {
   if (error instanceof IdempotencyError) return;
-  const isLeft = run.verdict === 'unsure' && (ending.kind === 'freed' || ending.kind === 'unrecorded');
-  let sequel = run.verdict === 'store' && run.kept?.by !== 'commit' ? ', and its failure is kept' : '';
-  if (run.parent && isLeft && !atMostOnce && shouldRetry === undefined) sequel = BRANCH_ADVICE;
-  log('warn', `${run.parent ? 'A step' : 'A once function'} threw${sequel}`, run.fields, error);
+  const isGivenUp = run.verdict === 'unsure' && (ending.kind === 'freed' || ending.kind === 'unrecorded');
+  let sequel = run.verdict === 'store' && !run.commits.committed ? ', and its failure is kept' : '';
+  if (run.parent && isGivenUp && !atMostOnce && shouldRetry === undefined) sequel = BRANCH_ADVICE;
+  log('warn', `${run.parent ? 'A step' : 'A once function'} threw${sequel}`, run.logFields, error);
 }

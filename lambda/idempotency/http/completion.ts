@@ -2,7 +2,7 @@
 // The runtime answers the caller at the first and may then freeze the process, so none of them may reach it.
 import type { LambdaContext } from '../handler/context.ts';
 import type { Unspecified } from '../handler/options.ts';
-import type { Result } from '../handler/run.ts';
+import type { Result } from '../handler/result.ts';
 import { log } from '../protocol/log.ts';
 import { hasStatus } from './response.ts';
 
@@ -15,13 +15,16 @@ const CONTEXT_METHODS: [string, (...args: unknown[]) => Result][] = [
   ['done', ofCallback],
 ];
 
-/** A call of one of the context's methods goes to `hear`. It reaches the runtime only through `passOn`. */
-export function holdBack(context: object, hear: (result: Result, passOn: () => void) => void): void {
+/** A call of one of the context's methods goes to `onResult`. It reaches the runtime only through `passOn`. */
+export function interceptCompletion(
+  context: object,
+  onResult: (result: Result, passOn: () => void) => void,
+): void {
   for (const [name, resultOf] of CONTEXT_METHODS) {
     const original: unknown = Reflect.get(context, name);
     if (typeof original !== 'function') continue;
     Reflect.set(context, name, (...args: unknown[]) =>
-      hear(resultOf(...args), () => original.apply(context, args)),
+      onResult(resultOf(...args), () => original.apply(context, args)),
     );
   }
 }
@@ -39,7 +42,7 @@ export function firstResult(
   return new Promise((resolve) => {
     let first: Result | undefined;
     const complete = (result: Result): void => {
-      if (first && isNews(result, first)) {
+      if (first && differsFromFirst(result, first)) {
         const cause = 'error' in result ? result.error : undefined;
         log(
           'warn',
@@ -52,7 +55,7 @@ export function firstResult(
       resolve(first);
     };
 
-    holdBack(context, (result, passOn) => {
+    interceptCompletion(context, (result, passOn) => {
       complete(result);
       if (isSettled()) passOn();
     });
@@ -91,7 +94,7 @@ function isAnswer(returned: unknown): boolean {
 }
 
 /** Some adapters give one result both ways, and a handler that has called back usually returns nothing. */
-function isNews(later: Result, first: Result): boolean {
+function differsFromFirst(later: Result, first: Result): boolean {
   if ('error' in later) return !('error' in first && first.error === later.error);
   return later.value !== undefined && !('value' in first && first.value === later.value);
 }

@@ -1,139 +1,134 @@
-// From an event to a run, and from its ending to a response. `wrap` and the Middy hooks both go through here.
+// From an event to a run, and from its ending to a reply. Every kind of HTTP handler comes in through here, with
+// a result policy of its own.
 import { randomUUID } from 'node:crypto';
-import { isDeepStrictEqual } from 'node:util';
 import type { LambdaContext } from '../handler/context.ts';
-import { bind, callChain, inheritSeam, standIn } from '../handler/enclosing.ts';
+import { bind, childContext } from '../handler/enclosing.ts';
 import { createEngine } from '../handler/engine.ts';
-import { type Result, Run } from '../handler/run.ts';
-import type { Ending, Payload } from '../protocol/attempt.ts';
-import { type LogFields, log } from '../protocol/log.ts';
+import type { Result } from '../handler/result.ts';
+import { Run } from '../handler/run.ts';
+import type { Ending, Identity } from '../protocol/attempt.ts';
+import { log } from '../protocol/log.ts';
 import type { RefusalCode } from '../protocol/outcome.ts';
 import { maxPkBytes } from '../store/schema.ts';
-import { type HttpDoor, httpDoor } from './door.ts';
 import { fingerprintsOf } from './fingerprint.ts';
 import { asOrg, isValidKey, keyFrom, locate } from './identity.ts';
 import { borrowKey, isPassedOn, joins, protectResponse, routersOf } from './nesting.ts';
-import { type IdempotencyOptions, settingsOf } from './options.ts';
-import { refusalResponse } from './refusals.ts';
-import { type GatewayEvent, type HttpRequest, readRequest } from './request.ts';
-import { replayResponse } from './response.ts';
+import type { Settings } from './options.ts';
+import type { HttpRun, ResponsePolicy } from './policy.ts';
+import { type Reply, replyTo } from './reply.ts';
+import { type HttpRequest, readRequest } from './request.ts';
+import { warnIfNotAsCommitted } from './warnings.ts';
 
 /** A request whose handler is to be called. */
 export interface Admitted {
+  /** `joined`: it runs as part of a router that has its key. `unkeyed`: it runs unprotected. */
+  kind: 'keyed' | 'joined' | 'unkeyed';
   /** The context that the handler must get. */
   context: object;
-  /** For a keyed request: what `callChain` must hold while the handler runs. */
-  run?: Run;
-  /** Settles the key. Gives the response to send in place of the handler's result, if there is one. */
-  close(result: Result): Promise<unknown>;
+  /** If it is `keyed`, `callChain` must hold this while the handler runs. If it is `joined`, this is the router's. */
+  run: HttpRun;
+  /** Settles the key. Gives the reply to send in place of the handler's result, if there is one. */
+  close(result: Result): Promise<Reply | undefined>;
 }
 
-/** With an `answer`, the handler must not be called. */
-type Admission = Admitted | { answer: unknown };
+/** With a reply, the handler must not be called. */
+export type Admission = Admitted | Reply;
+
+export type Gate = (policy: ResponsePolicy, context: LambdaContext) => Promise<Admission>;
 
 /** A request that is keyed, or has to be. */
-type KeyedRequest = HttpRequest & LogFields & { requestId: string; viaAlb: boolean };
+type KeyedRequest = HttpRequest & { requestId: string };
 
-export function createGate(
-  options: IdempotencyOptions | undefined,
-): (event: unknown, context: LambdaContext) => Promise<Admission> {
-  const settings = settingsOf(options);
+export function createGate(settings: Settings): Gate {
   const engine = createEngine('wrap', settings);
   const header = settings.header.toLowerCase();
-  let warned = false;
 
   async function keyedRequestOf(event: unknown, context: LambdaContext): Promise<KeyedRequest | undefined> {
     const http = readRequest(event, header);
-    if (!http && !warned) {
-      warned = true;
+    if (!http && engine.isFirstWarning('not HTTP')) {
       const message = 'An event that is not HTTP was passed through unprotected; for such events, use once()';
       log('warn', message, { requestId: context.awsRequestId });
     }
     if (!http || !settings.methods.includes(http.method)) return undefined;
     const requestId = http.requestId ?? context.awsRequestId ?? randomUUID();
-    if (settings.key) http.key = await keyFrom(() => settings.key?.(event, context), { requestId });
-    if (http.key === undefined && !settings.required) return undefined;
-    return Object.assign(http, { requestId, viaAlb: Boolean((event as GatewayEvent).requestContext?.elb) });
+    const key = settings.key ? await keyFrom(() => settings.key?.(event, context), { requestId }) : http.key;
+    return key === undefined && !settings.required ? undefined : { ...http, key, requestId };
   }
 
-  /** Reports the outcome. Gives the middleware's response, or `undefined` if the handler's stands. */
-  async function respond(run: Run, request: KeyedRequest, ending: Ending): Promise<unknown> {
-    const replay = ending.kind === 'replayed' ? replayResponse(ending, request) : undefined;
-    if (ending.kind === 'replayed' && replay === undefined) {
-      log('warn', 'Answered 410: the stored response is larger than this front end takes', request);
-      return respond(run, request, { kind: 'refused', code: 'idempotency_response_unavailable' });
-    }
-    await run.report(ending);
-    return ending.kind === 'refused' ? refusalResponse(ending.code, request, settings) : replay;
-  }
-
-  /** Gives the `pk` that the request's org and key make, or why it is refused. */
-  async function pkOf(request: KeyedRequest, event: unknown, context: object): Promise<string | Ending> {
-    const refused = (code: RefusalCode): Ending => ({ kind: 'refused', code });
-    const { key } = request;
-    if (key === undefined) return refused('idempotency_key_required');
-    if (!isValidKey(key, settings.maxKeyLength)) return refused('idempotency_key_invalid');
-    const place = locate(await orgOf(event, context), key, request, maxPkBytes(engine.schema()));
-    request.org = place?.org;
-    return place?.pk ?? refused('idempotency_org_missing');
+  /** Gives the request's org and the `pk` that it makes with the key, or why the request is refused. */
+  async function placeOf(
+    { key, requestId }: KeyedRequest,
+    event: unknown,
+    context: object,
+  ): Promise<{ org: string; pk: string } | RefusalCode> {
+    if (key === undefined) return 'idempotency_key_required';
+    if (!isValidKey(key, settings.maxKeyLength)) return 'idempotency_key_invalid';
+    const org = await orgOf(event, context);
+    return locate(org, key, { requestId, key }, maxPkBytes(engine.schema())) ?? 'idempotency_org_missing';
   }
 
   const orgOf = async (event: unknown, context: object): Promise<unknown> =>
     typeof settings.org === 'string' ? settings.org : settings.org(event, context);
 
-  function newRun(door: HttpDoor, context: LambdaContext, fields: LogFields): Run<HttpDoor> {
-    const run = new Run(engine, door, context, fields);
-    inheritSeam(run);
-    return run;
-  }
+  const newRun = (policy: ResponsePolicy, context: LambdaContext, identity: Identity): HttpRun =>
+    new Run(engine, policy, context, identity, { caller: policy.outer });
 
   async function admitKeyed(
-    door: HttpDoor,
+    policy: ResponsePolicy,
     context: LambdaContext,
     request: KeyedRequest,
   ): Promise<Admission> {
-    const run = newRun(door, context, request);
-    const pk = await pkOf(request, door.event, context);
-    if (typeof pk !== 'string') return { answer: await respond(run, request, pk) };
-    if (door.outer) await protectResponse(run, async () => request.org);
-    const router = routersOf(door, context).find(
+    const { key, requestId } = request;
+    const place = await placeOf(request, policy.event, context);
+    if (typeof place === 'string')
+      return replyTo(newRun(policy, context, { requestId, key }), request, { kind: 'refused', code: place });
+    const { org, pk } = place;
+    const run = newRun(policy, context, { requestId, org, key });
+    if (policy.outer) await protectResponse(run, async () => org);
+    const router = routersOf(policy, context).find(
       ({ hold }) => hold?.attempt.pk === pk && hold.attempt.table.name === engine.tableName(),
     );
     return open(run, request, pk, router);
   }
 
   /** It runs unprotected, unless a router that has a key for this very request is passing it on. */
-  async function admitUnkeyed(door: HttpDoor, context: LambdaContext): Promise<Admission> {
-    const router = routersOf(door, context).find((each) => isPassedOn(door.event, each));
-    const run = newRun(door, context, router?.fields ?? { requestId: context.awsRequestId });
+  async function admitUnkeyed(policy: ResponsePolicy, context: LambdaContext): Promise<Admission> {
+    const { event } = policy;
+    const router = routersOf(policy, context).find((each) => isPassedOn(event, each));
+    const run = newRun(policy, context, router?.identity ?? { requestId: context.awsRequestId });
     // With no key the route needs no org, so its function is allowed to fail on an event that a handler made up.
-    if (door.outer) await protectResponse(run, () => orgOf(door.event, context).then(asOrg, () => undefined));
-    if (router?.hold) return open(run, router.fields as KeyedRequest, router.hold.attempt.pk, router);
-    return { context: contextFor(run), close: async (result) => void (await run.close(result)) };
+    if (policy.outer) await protectResponse(run, () => orgOf(event, context).then(asOrg, () => undefined));
+    const request = router && readRequest(router.policy.event, header);
+    if (request && router.hold) return open(run, request, router.hold.attempt.pk, router);
+    const close = async (result: Result): Promise<undefined> => void (await run.close(result));
+    return { kind: 'unkeyed', context: contextFor(run), run, close };
   }
 
   /** `router` is a request further out that already has this `pk`. */
   async function open(
-    run: Run<HttpDoor>,
-    request: KeyedRequest,
+    run: HttpRun,
+    request: HttpRequest,
     pk: string,
-    router: Run<HttpDoor> | undefined,
+    router: HttpRun | undefined,
   ): Promise<Admission> {
-    const { context, door } = run;
+    const { context, policy } = run;
     if (router && joins(run, router)) {
       bind(context, router);
-      return { context, close: async (result) => router.hear(result) };
+      const close = async (result: Result): Promise<undefined> => void router.noteRouteResult(result);
+      return { kind: 'joined', context, run: router, close };
     }
     const loan = router && borrowKey(router);
     const fingerprints =
-      loan?.request ?? (await fingerprintsOf(settings.fingerprint, request, door.event, context));
-    const end = (ending: Ending): Promise<unknown> => {
+      loan?.request ?? (await fingerprintsOf(settings.fingerprint, request, policy.event, context));
+    const end = (ending: Ending): Promise<Reply | undefined> => {
       loan?.end(ending);
-      return respond(run, request, ending);
+      return replyTo(run, request, ending);
     };
     const answer = await run.open(pk, fingerprints);
-    if (answer) return { answer: await end(answer) };
+    // An attempt that does not get its key ends in a replay or a refusal.
+    if (answer) return (await end(answer)) as Reply;
     return {
+      kind: 'keyed',
       context: contextFor(run),
       run,
       async close(result) {
@@ -144,27 +139,13 @@ export function createGate(
     };
   }
 
-  return async (event, context) => {
-    const door = httpDoor(settings, event, callChain.getStore() as Run<HttpDoor> | undefined);
-    const request = await keyedRequestOf(event, context);
-    return request ? admitKeyed(door, context, request) : admitUnkeyed(door, context);
+  return async (policy, context) => {
+    const request = await keyedRequestOf(policy.event, context);
+    return request ? admitKeyed(policy, context, request) : admitUnkeyed(policy, context);
   };
 }
 
 /** Lambda makes a context for each request, but tests often share one. A request must not commit under another's key. */
 function contextFor(run: Run): object {
-  return bind(run.context, run) ? run.context : standIn(run.context, run);
-}
-
-function warnIfNotAsCommitted(run: Run, result: Result): void {
-  if (run.kept?.by !== 'commit' || 'error' in result || !differs(run.serialise(result), run.kept.payload))
-    return;
-  const message =
-    'The answer differs from what was committed, which is what replays; in a framework, commit inside a step';
-  log('warn', message, run.fields);
-}
-
-function differs(a: Payload | Error, b: Payload | Error): boolean {
-  if (a instanceof Error || b instanceof Error) return a instanceof Error !== b instanceof Error;
-  return a.json !== b.json && !isDeepStrictEqual(JSON.parse(a.json), JSON.parse(b.json));
+  return bind(run.context, run) ? run.context : childContext(run.context, run);
 }

@@ -5,9 +5,11 @@ import { callChain } from '../handler/enclosing.ts';
 import type { Unspecified } from '../handler/options.ts';
 import type { Run } from '../handler/run.ts';
 import { log } from '../protocol/log.ts';
-import { holdBack } from './completion.ts';
+import { interceptCompletion } from './completion.ts';
 import { type Admitted, createGate } from './gate.ts';
-import type { IdempotencyOptions } from './options.ts';
+import { type IdempotencyOptions, settingsOf } from './options.ts';
+import { ResponsePolicy } from './policy.ts';
+import type { Reply } from './reply.ts';
 
 /** Middy's request object, as far as Middy 3 to 7 agree on it. */
 export interface MiddyRequest<TEvent = unknown> {
@@ -34,7 +36,7 @@ export interface IdempotencyMiddleware<TEvent = unknown> {
 interface Open extends Admitted {
   timedOut: boolean;
   /** Set by whichever ends the request first: a hook, or one of the context's methods. */
-  closing?: Promise<unknown>;
+  closing?: Promise<Reply | undefined>;
 }
 
 /**
@@ -47,9 +49,10 @@ interface Open extends Admitted {
 export function idempotency<TEvent = unknown, TResult = Unspecified>(
   options?: IdempotencyOptions<unknown extends TEvent ? Unspecified : TEvent, TResult>,
 ): IdempotencyMiddleware<TEvent> {
-  const admit = createGate(options);
+  const settings = settingsOf(options);
+  const admit = createGate(settings);
   // Before Node 24, call chains are told apart only from the first use on. If that use were `enterWith`, it
-  // would mark the caller's chain as well, and a duplicate from there would stand aside and run.
+  // would mark the caller's chain as well, and a duplicate from there would be taken for a route of the first, and run.
   callChain.run({} as Run, () => {});
   // Not kept in request.internal, which Middy 5 and 6 can share between requests.
   const open = new WeakMap<MiddyRequest, Open>();
@@ -61,22 +64,22 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
     open.delete(request);
     const { error, response } = request;
     state.closing ??= state.close(threw ? { error, timedOut: state.timedOut } : { value: response });
-    const answer = await state.closing;
-    if (answer !== undefined) request.response = answer;
+    const reply = await state.closing;
+    if (reply) request.response = reply.response;
   }
 
   return {
     before: async function idempotencyBefore(request) {
-      const admitted = await admit(request.event, request.context);
-      if ('answer' in admitted) {
+      const admitted = await admit(new ResponsePolicy(settings, request.event), request.context);
+      if ('response' in admitted) {
         await cleanUpAfterPowertools(request);
         // Returning a value is the one early exit that every Middy has.
-        return admitted.answer;
+        return admitted.response;
       }
       const state: Open = { ...admitted, timedOut: false };
       open.set(request, state);
       request.context = admitted.context;
-      if (admitted.run) {
+      if (admitted.kind === 'keyed') {
         carryToHandler(request, admitted.run);
         settleBeforeAnswering(state);
       }
@@ -93,15 +96,15 @@ export function idempotency<TEvent = unknown, TResult = Unspecified>(
   };
 }
 
-/** `context.succeed` and its kin answer the caller past the whole chain, so they settle the key themselves. */
+/** `context.succeed` and the like answer the caller past the whole chain, so they settle the key themselves. */
 function settleBeforeAnswering(state: Open): void {
   const { context, close } = state;
   const succeed = Reflect.get(context, 'succeed');
-  holdBack(context, async (result, passOn) => {
+  interceptCompletion(context, async (result, passOn) => {
     const isFirst = !state.closing;
     state.closing ??= close(result);
-    const answer = await state.closing;
-    if (isFirst && answer !== undefined) succeed?.call(context, answer);
+    const reply = await state.closing;
+    if (isFirst && reply) succeed?.call(context, reply.response);
     else passOn();
   });
 }

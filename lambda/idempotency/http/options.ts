@@ -1,17 +1,17 @@
 import {
-  checked,
   FLAG,
   isFunction,
   isObject,
   isText,
   isWhole,
-  mistake,
   oneOf,
+  parseOptions,
   type Rule,
   SHARED_DEFAULTS,
   SHARED_RULES,
   type SharedOptions,
   type SharedSettings,
+  setupError,
   type Unspecified,
 } from '../handler/options.ts';
 import { orgFromAuthorizer } from './identity.ts';
@@ -111,18 +111,18 @@ const RULES: Record<keyof IdempotencyOptions, Rule> = {
 };
 
 export function settingsOf(options: IdempotencyOptions | undefined): Settings {
-  const settings = checked(options, RULES, DEFAULTS);
+  const settings = parseOptions(options, RULES, DEFAULTS);
   const { concurrency, fingerprint } = settings;
   if (options?.key && options.header)
-    throw mistake('give the "key" option or the "header" option, not both.');
+    throw setupError('give the "key" option or the "header" option, not both.');
   if (settings.atMostOnce && (concurrency === 'race' || concurrency === 'optimistic')) {
-    throw mistake(
+    throw setupError(
       `the "atMostOnce" option needs a claim, which concurrency: '${concurrency}' does not take.`,
     );
   }
   if (typeof fingerprint === 'object') {
     const rules = { query: FLAG, body: oneOf('bytes', 'json', 'none') };
-    settings.fingerprint = checked(fingerprint, rules, {}, 'fingerprint.');
+    settings.fingerprint = parseOptions(fingerprint, rules, {}, 'fingerprint.');
   }
   settings.methods = settings.methods.map((method) => method.toUpperCase());
   return settings;

@@ -81,11 +81,11 @@ interface Wording {
 
 export function refusalResponse(
   code: RefusalCode,
-  request: LogFields & { requestId: string; multiValue: boolean },
+  { requestId, multiValue }: { requestId: string; multiValue: boolean },
   settings: Wording,
+  logFields: LogFields,
 ): GatewayResponse {
   const { statusCode, message, retryAfterSeconds } = REFUSALS[code];
-  const { requestId, multiValue } = request;
   const refusal = { statusCode, code, message: worded(message, settings), requestId };
   let response: GatewayResponse;
   try {
@@ -93,7 +93,7 @@ export function refusalResponse(
     // Without a status, payload 2.0 would send the refusal as a 200.
     if (!hasStatus(response)) throw new TypeError('It returned no statusCode');
   } catch (error) {
-    log('error', 'formatRefusal failed; the default format is used', request, error);
+    log('error', 'formatRefusal failed; the default format is used', logFields, error);
     response = formatAsJson(refusal);
   }
   response = { isBase64Encoded: false, ...withOneHeaderMap(response, multiValue) };

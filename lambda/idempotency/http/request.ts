@@ -39,6 +39,7 @@ export interface HttpRequest {
   requestId: string | undefined;
   /** An ALB in multi-value mode reads only `multiValueHeaders` from a response. */
   multiValue: boolean;
+  viaAlb: boolean;
 }
 
 /** Gives `undefined` for an event that is not HTTP. `header` is in lower case. */
@@ -54,6 +55,7 @@ export function readRequest(anyEvent: unknown, header: string): HttpRequest | un
     key: headerOf(event, header)?.trim(),
     requestId: event.requestContext?.requestId ?? (target === undefined ? undefined : event.requestId),
     multiValue: Boolean(event.requestContext?.elb && event.multiValueHeaders),
+    viaAlb: Boolean(event.requestContext?.elb),
   };
 }
 

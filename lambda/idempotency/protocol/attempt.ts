@@ -1,5 +1,5 @@
 // The values that the protocol takes and gives.
-import type { Claim, Entry, Fingerprints, FinishedRecord } from '../store/entry.ts';
+import type { Claim, Fingerprints, FinishedRecord } from '../store/entry.ts';
 import type { Table } from '../store/store.ts';
 import type { Timed } from './budgets.ts';
 import type { Cache } from './cache.ts';
@@ -8,34 +8,38 @@ import type { Mode } from './mode.ts';
 import type { Operation } from './operation.ts';
 import type { RefusalCode } from './outcome.ts';
 
+/** Whose call this is. A request has an org, and a `once` call has a name. A step has its parent's identity. */
+export interface Identity {
+  readonly requestId: string | undefined;
+  readonly org?: string | undefined;
+  readonly name?: string | undefined;
+  /** Absent for a request that has none. */
+  readonly key?: string | undefined;
+}
+
 /** One try at the work under a key, and what it works with. */
 export interface Attempt extends Fingerprints, Timed {
-  fields: LogFields;
   table: Table;
   /** A step has none: an operator may forget it, and a stale value would go into its parent's record. */
   cache: Cache | undefined;
   mode: Mode;
   pk: string;
   ttlSeconds: number;
+  /** For a step: its own label, after those of the steps around it. Otherwise empty. */
+  labels: readonly string[];
   /** For a step: the operation that it is part of, and whose lease and end it shares. */
-  within?: Operation;
+  parentOperation?: Operation;
+  logFields: LogFields;
 }
 
-/** An attempt that may run its function. In a mode with no claim, `claim` is never written. */
+/** An attempt that holds its key, and so may run its function. In a mode with no claim, `claim` is never written. */
 export interface Hold {
-  kind: 'held';
-  attempt: Attempt;
-  claim: Claim;
-  claimedAtMs: number;
-  operation: Operation;
-  tookOver: boolean;
-  commit?:
-    | { kind: 'written'; record: FinishedRecord }
-    | { kind: 'lost' | 'unknown'; error: unknown; found?: Entry | undefined };
-  /** A commit was turned down while an earlier copy was on its way. If that lands, the handler's answer is untrue. */
-  strayCommit?: true;
-  /** In a mode with no claim: a route inside the handler has claimed the key itself, and perhaps settled it. */
-  route?: { ending?: Ending } | undefined;
+  readonly kind: 'held';
+  readonly attempt: Attempt;
+  readonly claim: Claim;
+  readonly claimedAtMs: number;
+  readonly operation: Operation;
+  readonly tookOver: boolean;
 }
 
 /** What became of an attempt. A replay or a refusal takes the place of the function's own result. */
@@ -45,7 +49,7 @@ export type Ending =
   | { kind: 'ran' | 'freed' | 'unrecorded' };
 
 /** What is known of a function whose result is not stored. `unsure`: it has ended, and may have taken effect. */
-export type Doubt = 'not done' | 'unsure' | 'still running';
+export type FailureKind = 'not done' | 'unsure' | 'still running';
 
 /** A result as it is stored. */
 export type Payload = { json: string; format?: FinishedRecord['format'] };

@@ -1,52 +1,50 @@
-// The record move as `commit` makes it: inside a transaction, whose verdict can be lost or be another's doing.
+// The record move as `commit` makes it: inside a transaction, whose reply can be lost.
 import { type Entry, type FinishedRecord, isClaimOf, isSameRecord } from '../store/entry.ts';
 import { countdown } from '../store/retry.ts';
 import { read } from '../store/store.ts';
 import { type CommitWrite, type TransactionResult, transactWithRecord } from '../store/transaction.ts';
 import type { Hold, ToPayload } from './attempt.ts';
 import { recordMs } from './budgets.ts';
-import { isOpen, whileHeld } from './guards.ts';
+import { canClaim, whileHeld } from './guards.ts';
 import { prepareRecord } from './record.ts';
 
-/** Writes the record in one transaction with the handler's items. It rejects unless that is known to be done. */
+/** A commit that has decided how its attempt ends. */
+export type FinalCommit =
+  | { kind: 'written'; record: FinishedRecord }
+  /** Another attempt has the key. */
+  | { kind: 'lost'; error: unknown; found: Entry | undefined }
+  /** It may have been applied, or may be yet. */
+  | { kind: 'unknown'; error: unknown };
+
+export type CommitResult =
+  | FinalCommit
+  /** The handler may commit again. With `mayLandLate`, an earlier copy of the call is still on its way. */
+  | { kind: 'rejected'; error: unknown; mayLandLate: boolean };
+
+/** Writes the record in one transaction with the handler's items. */
 export async function recordWithWrites(
   hold: Hold,
   writes: readonly CommitWrite[],
   toPayload: ToPayload,
-): Promise<void> {
-  const { attempt } = hold;
-  if (!hold.commit) {
-    const leftMs = countdown(recordMs(attempt));
-    const { entry, cached } = await prepareRecord(hold, toPayload, leftMs);
-    // A third of the time is kept for finding out what happened.
-    const result = await transactWithRecord(
-      attempt.table,
-      writes,
-      entry,
-      whileHeld(hold),
-      (leftMs() * 2) / 3,
-    );
-    hold.commit =
-      result.kind === 'written'
-        ? { kind: 'written', record: entry }
-        : await findOut(hold, entry, result, leftMs());
-    if (hold.commit.kind === 'written') attempt.cache?.set(attempt.pk, cached);
-  }
-  if (hold.commit.kind === 'written') return;
-  const why = hold.commit.kind === 'lost' ? 'another request has this key' : 'DynamoDB gave no verdict';
-  throw new Error(`commit did not go through: ${why}. The middleware answers the caller.`, {
-    cause: hold.commit.error,
-  });
+): Promise<CommitResult> {
+  const { table, cache, pk } = hold.attempt;
+  const leftMs = countdown(recordMs(hold.attempt));
+  const { entry, cached } = await prepareRecord(hold, toPayload, leftMs);
+  // A third of the time is kept for finding out what happened.
+  const sent = await transactWithRecord(table, writes, entry, whileHeld(hold), (leftMs() * 2) / 3);
+  const result: CommitResult =
+    sent.kind === 'written' ? { kind: 'written', record: entry } : await findOut(hold, entry, sent, leftMs());
+  if (result.kind === 'written') cache?.set(pk, cached);
+  return result;
 }
 
 async function findOut(
-  hold: Hold,
+  { attempt, claim }: Hold,
   entry: FinishedRecord,
-  result: Exclude<TransactionResult, { kind: 'written' }>,
+  sent: Exclude<TransactionResult, { kind: 'written' }>,
   withinMs: number,
-): Promise<NonNullable<Hold['commit']>> {
-  const { attempt, claim } = hold;
-  if (result.kind === 'rejected' && !result.inDoubt) throw result.error;
+): Promise<CommitResult> {
+  if (sent.kind === 'rejected' && !sent.mayLandLate) return sent;
   let found: Entry | undefined;
   try {
     found = await read(attempt.table, attempt.pk, withinMs);
@@ -54,9 +52,6 @@ async function findOut(
     return { kind: 'unknown', error };
   }
   if (isSameRecord(entry, found)) return { kind: 'written', record: entry };
-  const isAnothers = !isOpen(attempt, found) && !isClaimOf(claim.ownerToken, found);
-  if (isAnothers || result.kind === 'guard_failed') return { kind: 'lost', error: result.error, found };
-  if (result.kind === 'unknown') return result;
-  hold.strayCommit = true;
-  throw result.error;
+  const isTaken = !canClaim(attempt, found) && !isClaimOf(claim.ownerToken, found);
+  return isTaken || sent.kind === 'guard_failed' ? { kind: 'lost', error: sent.error, found } : sent;
 }

@@ -5,34 +5,33 @@ import { countdown, sleep } from '../store/retry.ts';
 import { type PutResult, put, read } from '../store/store.ts';
 import type { Attempt, Ending } from './attempt.ts';
 import { callMs, LAST_MOMENT_MS, waitMs } from './budgets.ts';
-import { isAnothers, isOpen, stateFor, whileOwnedBy } from './guards.ts';
+import { canClaim, isDifferentRequest, stateFor, whileOwnedBy } from './guards.ts';
 import { log } from './log.ts';
-import { adopt } from './operation.ts';
 import { replayRecord } from './record.ts';
 
 export const IN_PROGRESS: Ending = { kind: 'refused', code: 'idempotency_request_in_progress' };
 export const REUSED: Ending = { kind: 'refused', code: 'idempotency_key_reused' };
 
-/** Watches a key until there is an answer, or until it is open to this attempt or already its own. */
-export async function follow(
+/** Polls a key until there is an answer, or until this attempt can claim it or already has. */
+export async function waitForKey(
   attempt: Attempt,
   found: Entry | undefined,
   waitLeftMs: () => number,
   ownerToken?: string,
 ): Promise<Ending | { kind: 'open'; entry: Entry | undefined }> {
-  const { within, fields } = attempt;
+  const { parentOperation, labels } = attempt;
   const leftAtFirstMs = waitLeftMs();
   let entry = found;
-  while (entry && !isClaimOf(ownerToken, entry) && !isOpen(attempt, entry)) {
+  while (entry && !isClaimOf(ownerToken, entry) && !canClaim(attempt, entry)) {
     if (entry.state === 'unreadable') throw new Error('The record is damaged, or from a later release');
-    if (isAnothers(attempt, entry)) return REUSED;
+    if (isDifferentRequest(attempt, entry)) return REUSED;
     const state = stateFor(attempt, entry);
-    if (within) adopt(within, fields.step ?? [], entry, state);
+    parentOperation?.adoptStep(labels, entry, state);
     if (entry.state === 'finished') return replayRecord(attempt, entry);
     if (state === 'unknown') return outcomeUnknown(attempt);
     if (entry.state === 'running' && state === 'abandoned' && attempt.mode.atMostOnce) {
       // It was claimed without the option. Once one caller has had the 410, no instance may run it.
-      const sealed = await seal(attempt, entry, { labels: entry.steps?.labels ?? [], mayBeShort: true });
+      const sealed = await seal(attempt, entry, { labels: entry.steps?.labels ?? [], isIncomplete: true });
       if (sealed.written) return outcomeUnknown(attempt);
       entry = sealed.found;
       continue;
@@ -47,7 +46,7 @@ export async function follow(
   return { kind: 'open', entry };
 }
 
-/** For an attempt whose function has already run. If the key is or comes open, it is for the caller's retry. */
+/** For an attempt whose function has already run, and so must not claim the key again. That is left to the retry. */
 export async function answerAsDuplicate(
   attempt: Attempt,
   known: Entry | undefined,
@@ -56,26 +55,31 @@ export async function answerAsDuplicate(
   try {
     const found =
       known?.state === 'finished' ? known : await read(attempt.table, attempt.pk, callMs(attempt));
-    if (isOpen(attempt, found)) return ifOpen;
-    const next = await follow(attempt, found, countdown(waitMs(attempt)));
+    if (canClaim(attempt, found)) return ifOpen;
+    const next = await waitForKey(attempt, found, countdown(waitMs(attempt)));
     return next.kind === 'open' ? IN_PROGRESS : next;
   } catch (error) {
     return unavailable(attempt, error);
   }
 }
 
-/** Makes a claim's outcome unknown at once, by every clock. It stays its owner's, who may yet record. */
+/** Marks a claim's outcome as unknown, whatever any clock says. It keeps its owner, who may still record. */
 export function seal(attempt: Attempt, claim: Claim, steps: StepList | undefined): Promise<PutResult> {
-  const sealed = { ...claim, atMostOnce: true, leaseEndsAtMs: 0, steps: attempt.within ? undefined : steps };
+  const sealed = {
+    ...claim,
+    atMostOnce: true,
+    leaseEndsAtMs: 0,
+    steps: attempt.parentOperation ? undefined : steps,
+  };
   return put(attempt.table, sealed, whileOwnedBy(claim), callMs(attempt), mayYetWork);
 }
 
-function outcomeUnknown({ fields }: Attempt): Ending {
-  log('error', 'Answered 410: an earlier attempt may have taken effect, so none may follow', fields);
+function outcomeUnknown({ logFields }: Attempt): Ending {
+  log('error', 'Answered 410: an earlier attempt may have taken effect, so none may follow', logFields);
   return { kind: 'refused', code: 'idempotency_outcome_unknown' };
 }
 
-export function unavailable({ fields }: Attempt, cause: unknown): Ending {
-  log('error', 'Answered 503: the state of the key is not known', fields, cause);
+export function unavailable({ logFields }: Attempt, cause: unknown): Ending {
+  log('error', 'Answered 503: the state of the key is not known', logFields, cause);
   return { kind: 'refused', code: 'idempotency_store_unavailable' };
 }

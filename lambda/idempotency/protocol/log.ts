@@ -1,3 +1,4 @@
+/** What a log line says about its request. Nothing but the log reads these. */
 export interface LogFields {
   requestId: string | undefined;
   org?: string | undefined;
@@ -7,7 +8,7 @@ export interface LogFields {
   /** A step's labels, outermost first. */
   step?: readonly string[] | undefined;
   /** Only `crashTest` sets it, since its own faults would fill a test's output. */
-  isQuiet?: boolean;
+  isQuiet?: boolean | undefined;
 }
 
 /** One line of JSON, so that a caller's key cannot forge a second line or another field. */

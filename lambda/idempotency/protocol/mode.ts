@@ -14,13 +14,13 @@ export interface Mode extends Omit<ModeSettings, 'concurrency'> {
   /** What comes before the function. Without a claim, duplicates can run, and only the record is guarded. */
   opensWith: 'claim' | 'read' | 'nothing';
   /** If another attempt has the key by the end, this one gives that attempt's result in place of its own. */
-  givesWay: boolean;
+  replaysWinner: boolean;
   /** A result that is not known to be recorded is withheld, since a retry could get a different one. */
   needsRecord: boolean;
 }
 
 export function modeOf(
-  door: 'wrap' | 'once' | 'step',
+  entryPoint: 'wrap' | 'once' | 'step',
   { concurrency, waitMs, atMostOnce }: ModeSettings,
 ): Mode {
   const opensWith = OPENINGS[concurrency];
@@ -28,8 +28,8 @@ export function modeOf(
     opensWith,
     waitMs: concurrency === 'reject' ? 0 : waitMs,
     atMostOnce,
-    givesWay: door !== 'wrap' || opensWith === 'nothing',
+    replaysWinner: entryPoint !== 'wrap' || opensWith === 'nothing',
     // Later steps build on a step's value. For `wrap` and `once`, withholding it would only cause the retry.
-    needsRecord: (door === 'step' && !atMostOnce) || opensWith === 'nothing',
+    needsRecord: (entryPoint === 'step' && !atMostOnce) || opensWith === 'nothing',
   };
 }

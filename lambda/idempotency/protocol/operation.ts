@@ -5,18 +5,6 @@
 // So it sees all of the finished steps or none of them, however long it then runs.
 import { type Claim, endOf, type Readable, type State, type StepList } from '../store/entry.ts';
 
-/** One attempt's view of its operation. The attempt's steps share it. */
-export interface Operation {
-  /** Epoch seconds. An attempt that begins later is part of a new operation. */
-  endsAt: number;
-  beganAtMs: number;
-  leaseEndsAtMs: number;
-  /** The labels, as JSON, of each step that has or may have an item. */
-  steps: Set<string>;
-  /** There may be steps that `steps` does not have. A failure then pauses the key, even if `steps` is empty. */
-  mayBeShort: boolean;
-}
-
 /** TTL must not sweep a step from under an attempt that began just in time. Lambda's longest takes 15 minutes. */
 export const STEP_GRACE_SECONDS = 3600;
 /** An instance with a slow clock must not see the steps of an operation that one with a fast clock has ended. */
@@ -25,43 +13,78 @@ const CLOCK_MARGIN_MS = 2000;
 export const MOST_LISTED_STEPS = 100;
 export const MOST_LISTED_BYTES = 6000;
 
-/** An attempt lists its steps as it ends, so one that crashed and was taken over has listed none. */
-export function operationOf(claim: Claim, beganAtMs: number, tookOver: boolean): Operation {
-  return {
-    endsAt: endOf(claim),
-    beganAtMs,
-    leaseEndsAtMs: claim.leaseEndsAtMs,
-    steps: new Set(claim.steps?.labels.map((labels) => JSON.stringify(labels))),
-    mayBeShort: tookOver || Boolean(claim.steps?.mayBeShort),
-  };
-}
+/** One attempt's view of its operation. The attempt's steps share it. */
+export class Operation {
+  readonly leaseEndsAtMs: number;
+  readonly #beganAtMs: number;
+  #endsAt: number;
+  /** The labels, as JSON, of each step that has or may have an item. */
+  readonly #steps: Set<string>;
+  /** There may be steps that `#steps` does not have. A failure then pauses the key, even if `#steps` is empty. */
+  #isIncomplete: boolean;
 
-/**
- * Whether a step's item is part of this operation. So is one from an earlier operation that has not ended yet:
- * `forget` and version 0.2 both delete a key and leave its steps, and those steps must not run again.
- */
-export function owns(operation: Operation, step: Readable): boolean {
-  return endOf(step) >= operation.endsAt || endOf(step) * 1000 > operation.beganAtMs + CLOCK_MARGIN_MS;
-}
-
-/** Takes in a step that an earlier attempt left. Later steps build on it, so they must not outlast it. */
-export function adopt(operation: Operation, labels: readonly string[], step: Readable, state: State): void {
-  // A running step has no result yet, and its claim may be only a late copy of a call from an earlier operation.
-  if (state !== 'running') operation.endsAt = Math.min(operation.endsAt, endOf(step));
-  // Whoever failed to list this step has not listed the steps inside it either.
-  if (!operation.steps.has(JSON.stringify(labels))) operation.mayBeShort = true;
-  operation.steps.add(JSON.stringify(labels));
-}
-
-/** The list for the key's item, or `undefined` if no step can have left anything. */
-export function stepListOf({ steps, mayBeShort }: Operation): StepList | undefined {
-  if (steps.size === 0 && !mayBeShort) return undefined;
-  const labels: string[][] = [];
-  let bytes = 0;
-  for (const json of steps) {
-    bytes += Buffer.byteLength(json) + 1;
-    if (labels.length === MOST_LISTED_STEPS || bytes > MOST_LISTED_BYTES) return { labels, mayBeShort: true };
-    labels.push(JSON.parse(json));
+  constructor(claim: Claim, beganAtMs: number, tookOver: boolean) {
+    this.leaseEndsAtMs = claim.leaseEndsAtMs;
+    this.#beganAtMs = beganAtMs;
+    this.#endsAt = endOf(claim);
+    this.#steps = new Set(claim.steps?.labels.map((labels) => JSON.stringify(labels)));
+    // An attempt lists its steps as it ends, so one that crashed has listed none.
+    this.#isIncomplete = tookOver || Boolean(claim.steps?.isIncomplete);
   }
-  return { labels, mayBeShort };
+
+  /** Epoch seconds. An attempt that begins later is part of a new operation. */
+  get endsAt(): number {
+    return this.#endsAt;
+  }
+
+  /**
+   * Whether a step's item is part of this operation. So is one from an earlier operation that has not ended yet:
+   * `forget` and version 0.2 both delete a key and leave its steps, and those steps must not run again.
+   */
+  owns(step: Readable): boolean {
+    return endOf(step) >= this.#endsAt || endOf(step) * 1000 > this.#beganAtMs + CLOCK_MARGIN_MS;
+  }
+
+  /** Takes in a step that an earlier attempt left. Later steps build on it, so they must not outlast it. */
+  adoptStep(labels: readonly string[], step: Readable, state: State): void {
+    // A running step has no result yet, and its claim may be only a late copy of a call from an earlier operation.
+    if (state !== 'running') this.#endsAt = Math.min(this.#endsAt, endOf(step));
+    // An attempt that failed to list this step has not listed the steps inside it either.
+    if (!this.#steps.has(JSON.stringify(labels))) this.markIncomplete();
+    this.addStep(labels);
+  }
+
+  addStep(labels: readonly string[]): void {
+    this.#steps.add(JSON.stringify(labels));
+  }
+
+  removeStep(labels: readonly string[]): void {
+    this.#steps.delete(JSON.stringify(labels));
+  }
+
+  markIncomplete(): void {
+    this.#isIncomplete = true;
+  }
+
+  /** The list for a key that is left unfinished, or `undefined` if no step can have left an item. */
+  unfinishedStepList(): StepList | undefined {
+    return this.#isIncomplete || this.#steps.size > 0 ? this.#stepList() : undefined;
+  }
+
+  /** The list for a record, where it serves only `inspect` and `forget`. An empty one would tell them nothing. */
+  finishedStepList(): StepList | undefined {
+    return this.#steps.size > 0 ? this.#stepList() : undefined;
+  }
+
+  #stepList(): StepList {
+    const labels: string[][] = [];
+    let bytes = 0;
+    for (const json of this.#steps) {
+      bytes += Buffer.byteLength(json) + 1;
+      if (labels.length === MOST_LISTED_STEPS || bytes > MOST_LISTED_BYTES)
+        return { labels, isIncomplete: true };
+      labels.push(JSON.parse(json));
+    }
+    return { labels, isIncomplete: this.#isIncomplete };
+  }
 }

@@ -17,6 +17,11 @@ export type RefusalCode =
   | 'idempotency_request_in_progress'
   | 'idempotency_store_unavailable';
 
+/** The two 410s. No retry gets past them, so a function may carry on without the step that got one. */
+export function isPermanent(code: RefusalCode): boolean {
+  return code === 'idempotency_outcome_unknown' || code === 'idempotency_response_unavailable';
+}
+
 /**
  * What became of one keyed request, or one call of a `once` function.
  *

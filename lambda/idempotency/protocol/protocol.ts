@@ -5,15 +5,15 @@
 //   from       move                            to         guard
 //   free       begin: claim                    running    no item, or still the expired one that was seen
 //   running    record, or commit               finished   this owner's claim
-//   running    leave, if no step left an item  free       this owner's claim, not sealed by another
-//   running    leave, if one may have          paused     the same
+//   running    give up, if no step has an item free       this owner's claim, not sealed by another
+//   running    give up, if one may have one    paused     the same
 //   paused     begin: resume                   running    still the item that was seen; same fingerprint
 //   running    (the lease ends)                abandoned
 //   abandoned  begin: take over                running    still the claim that was seen; same fingerprint
 //   any        (expiresAt passes)              free
 //
 //   with atMostOnce:
-//   running    leave: seal, if it is unsure    unknown    this owner's claim
+//   running    give up: seal, if it is unsure  unknown    this owner's claim
 //   running    (the lease ends)                unknown
 //   abandoned  begin: seal                     unknown    still that owner's claim
 //
@@ -37,16 +37,16 @@ import {
 import { isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from '../store/faults.ts';
 import { countdown } from '../store/retry.ts';
 import { put, read, release } from '../store/store.ts';
-import type { Attempt, Doubt, Ending, Hold, ToPayload } from './attempt.ts';
+import type { Attempt, Ending, FailureKind, Hold, ToPayload } from './attempt.ts';
 import { callMs, LAST_MOMENT_MS, leaseMs, recordMs, waitMs } from './budgets.ts';
-import { answerAsDuplicate, follow, IN_PROGRESS, REUSED, seal, unavailable } from './duplicate.ts';
+import { answerAsDuplicate, IN_PROGRESS, REUSED, seal, unavailable, waitForKey } from './duplicate.ts';
 import { stateFor, whileHeld, whileOwnedBy, whileStill } from './guards.ts';
 import { log } from './log.ts';
-import { operationOf, STEP_GRACE_SECONDS, stepListOf } from './operation.ts';
+import { Operation, STEP_GRACE_SECONDS } from './operation.ts';
 import { prepareRecord, replay } from './record.ts';
 
 /** Even with no time to wait, a key is tried this often: to claim it, to take it over, and to start again. */
-const LEAST_ROUNDS = 3;
+const MIN_ROUNDS = 3;
 
 /** Decides whether this attempt runs its function. Whatever goes wrong here, it does not. */
 export async function begin(attempt: Attempt): Promise<Hold | Ending> {
@@ -57,10 +57,10 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
   const waitLeftMs = countdown(waitMs(attempt));
   let seen: Entry | undefined;
   try {
-    for (let round = 0; round < LEAST_ROUNDS || waitLeftMs() > 0; round++) {
+    for (let round = 0; round < MIN_ROUNDS || waitLeftMs() > 0; round++) {
       const nowMs = Date.now();
       const found = await take(attempt, newClaim(attempt, ownerToken, seen, nowMs), seen);
-      const next = await follow(attempt, found, waitLeftMs, ownerToken);
+      const next = await waitForKey(attempt, found, waitLeftMs, ownerToken);
       if (next.kind !== 'open') return next;
       if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen, nowMs);
       seen = next.entry;
@@ -71,8 +71,8 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
     if (attempt.mode.atMostOnce) {
       const withinMs = Math.min(callMs(attempt), LAST_MOMENT_MS);
       const paused = seen?.state === 'paused' ? seen : undefined;
-      await vacate(attempt, whileOwnedBy({ ownerToken }), paused, withinMs).catch(() => {
-        attempt.within?.steps.add(JSON.stringify(attempt.fields.step));
+      await freeOrPause(attempt, whileOwnedBy({ ownerToken }), paused, withinMs).catch(() => {
+        attempt.parentOperation?.addStep(attempt.labels);
       });
     }
     return unavailable(attempt, error);
@@ -81,22 +81,27 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
 
 /** Puts `claim` in the place of `seen`, and gives what the key then holds. */
 async function take(attempt: Attempt, claim: Claim, seen: Entry | undefined): Promise<Entry | undefined> {
-  const { table, pk, mode, within } = attempt;
+  const { table, pk, mode, parentOperation } = attempt;
   if (mode.opensWith === 'read' && !seen) return (await read(table, pk, callMs(attempt))) ?? claim;
   if (mode.opensWith !== 'claim') return claim;
+  let mayLandLate = false;
   const shouldRetry = (error: SdkError): boolean => {
-    // An unanswered put may land after this attempt has ended, and leave a step that no list has. With the list
-    // marked as short, the key is paused and not deleted, so that step stays part of this operation.
-    if (within && mode.atMostOnce && mayHaveApplied(error)) within.mayBeShort = true;
+    mayLandLate ||= mayHaveApplied(error);
     return isWorthRetrying(error);
   };
-  // The claim that stops this put may be an earlier copy of it, whose reply was lost.
-  const { written, found } = await put(table, claim, whileStill(seen), callMs(attempt), shouldRetry);
-  return written ? claim : found;
+  try {
+    // The claim that stops this put may be an earlier copy of it, whose reply was lost.
+    const { written, found } = await put(table, claim, whileStill(seen), callMs(attempt), shouldRetry);
+    return written ? claim : found;
+  } finally {
+    // An unanswered put may land after this attempt has ended, and leave a step that no list has. With the list
+    // marked as incomplete, the key is paused and not deleted, so that step stays part of this operation.
+    if (mayLandLate && mode.atMostOnce) parentOperation?.markIncomplete();
+  }
 }
 
 function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined, nowMs: number): Claim {
-  const { pk, fingerprint, canonical, within } = attempt;
+  const { pk, fingerprint, canonical, parentOperation } = attempt;
   const head = {
     state: 'running',
     pk,
@@ -104,10 +109,10 @@ function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined,
     ownerToken,
     atMostOnce: attempt.mode.atMostOnce,
   } as const;
-  if (within) {
-    const expiresAt = within.endsAt + STEP_GRACE_SECONDS;
+  if (parentOperation) {
+    const expiresAt = parentOperation.endsAt + STEP_GRACE_SECONDS;
     // No step starts in the last minute before TTL may delete its item, since a finished one would then look new.
-    const leaseEndsAtMs = checkLease(Math.min(within.leaseEndsAtMs, (expiresAt - 60) * 1000));
+    const leaseEndsAtMs = checkLease(Math.min(parentOperation.leaseEndsAtMs, (expiresAt - 60) * 1000));
     return { ...head, canonical, leaseEndsAtMs, expiresAt, graceSeconds: STEP_GRACE_SECONDS };
   }
   const leaseEndsAtMs = nowMs + leaseMs(attempt);
@@ -131,11 +136,11 @@ function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined,
 }
 
 function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, claimedAtMs: number): Hold {
-  const { within, fields } = attempt;
+  const { parentOperation, logFields } = attempt;
   checkLease(claim.leaseEndsAtMs);
   const tookOver = stateFor(attempt, replaced) === 'abandoned';
-  if (tookOver) log('warn', 'Took over an abandoned claim; its operation may have taken effect', fields);
-  within?.steps.add(JSON.stringify(fields.step));
+  if (tookOver) log('warn', 'Took over an abandoned claim; its operation may have taken effect', logFields);
+  parentOperation?.addStep(attempt.labels);
   return {
     kind: 'held',
     attempt,
@@ -143,7 +148,7 @@ function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, cla
     tookOver,
     claimedAtMs,
     // It begins once it has the key. While a slow claim was on its way, the last operation may have ended.
-    operation: within ?? operationOf(claim, Date.now(), tookOver),
+    operation: parentOperation ?? new Operation(claim, Date.now(), tookOver),
   };
 }
 
@@ -154,7 +159,7 @@ function checkLease(endsAtMs: number): number {
   return endsAtMs;
 }
 
-export async function record(hold: Hold, toPayload: ToPayload): Promise<Ending> {
+export async function record(hold: Hold, toPayload: ToPayload, commitMayLandLate: boolean): Promise<Ending> {
   const { attempt } = hold;
   const { mode } = attempt;
   const leftMs = countdown(recordMs(attempt));
@@ -162,48 +167,48 @@ export async function record(hold: Hold, toPayload: ToPayload): Promise<Ending> 
   try {
     const { written, found } = await put(attempt.table, entry, whileHeld(hold), leftMs(), mayYetWork);
     if (written || isSameRecord(entry, found)) attempt.cache?.set(attempt.pk, cached);
-    else if (mode.givesWay || (hold.strayCommit && found?.state === 'finished'))
+    else if (mode.replaysWinner || (commitMayLandLate && found?.state === 'finished'))
       return answerAsDuplicate(attempt, found);
     else if (mode.opensWith === 'claim') throw new Error("The claim is no longer this request's");
     return { kind: 'ran' };
   } catch (error) {
     if (mode.needsRecord) return unavailable(attempt, error);
     const then = mode.atMostOnce ? 'gets a 410' : 'may run the operation again';
-    log('error', `The record was not written; a retry after the lease ${then}`, attempt.fields, error);
+    log('error', `The record was not written; a retry after the lease ${then}`, attempt.logFields, error);
     return { kind: 'unrecorded' };
   }
 }
 
-/** Leaves the key with no record, and open to a retry if that is safe. */
-export async function leave(hold: Hold, doubt: Doubt): Promise<Ending> {
+/** Ends an attempt that has no result to store, and opens the key to a retry if that is safe. */
+export async function giveUp(hold: Hold, failure: FailureKind, commitMayLandLate: boolean): Promise<Ending> {
   const { attempt, claim, operation } = hold;
-  const { table, pk, mode, within, fields } = attempt;
+  const { table, pk, mode, parentOperation, logFields } = attempt;
   // This attempt has not looked at the key yet, and its handler may have failed because it is a repeat.
   if (mode.opensWith === 'nothing') return answerAsDuplicate(attempt, undefined, { kind: 'freed' });
-  const seals = mode.atMostOnce && doubt === 'unsure';
-  const steps = within ? undefined : stepListOf(operation);
+  const seals = mode.atMostOnce && failure === 'unsure';
+  const steps = parentOperation ? undefined : operation.unfinishedStepList();
   try {
     if (seals) await seal(attempt, claim, steps);
     else if (mode.opensWith === 'claim') {
       // Only a claim in its lease keeps both a retry and `forget` from starting a second run beside this one.
-      if (doubt === 'still running') throw new Error('The handler may still be running');
+      if (failure === 'still running') throw new Error('The handler may still be running');
       const paused = steps && { ...claim, expiresAt: operation.endsAt, graceSeconds: 0, steps };
-      await vacate(
+      await freeOrPause(
         attempt,
         claim.atMostOnce ? whileOwnedBy(claim) : whileStill(claim),
         paused,
         callMs(attempt),
       );
-      within?.steps.delete(JSON.stringify(fields.step));
+      parentOperation?.removeStep(attempt.labels);
     }
-    const found = hold.strayCommit && (await read(table, pk, callMs(attempt)));
+    const found = commitMayLandLate ? await read(table, pk, callMs(attempt)) : undefined;
     if (found?.state === 'finished') return answerAsDuplicate(attempt, found);
     return { kind: seals ? 'unrecorded' : 'freed' };
   } catch (error) {
     log(
       'warn',
       `The key was not ${seals ? 'sealed' : 'freed'}; retries wait for the lease to end`,
-      fields,
+      logFields,
       error,
     );
     return { kind: 'unrecorded' };
@@ -211,7 +216,7 @@ export async function leave(hold: Hold, doubt: Doubt): Promise<Ending> {
 }
 
 /** Deletes a claim, or puts `paused` in its place. That gets a token of its own, so no late write can match it. */
-async function vacate(
+async function freeOrPause(
   { table, pk }: Attempt,
   guard: Guard,
   paused: Omit<Paused, 'state'> | undefined,

@@ -8,7 +8,7 @@ import type { Attempt, Ending, Hold, ToPayload } from './attempt.ts';
 import { callMs } from './budgets.ts';
 import type { Cached } from './cache.ts';
 import { log } from './log.ts';
-import { STEP_GRACE_SECONDS, stepListOf } from './operation.ts';
+import { STEP_GRACE_SECONDS } from './operation.ts';
 
 /** The most that Lambda returns: 6 MiB, and the 100 bytes more that it allows. */
 export const MAX_JSON_BYTES = 6_291_556;
@@ -28,19 +28,23 @@ export async function prepareRecord(
     const response = await pack(attempt.table, head, json, countdown(leftMs() * 0.6));
     return { entry: { ...head, response, format }, cached: { ...common, json } };
   } catch (error) {
-    log('warn', 'The response cannot be stored; retries will get a 410', attempt.fields, error);
+    log('warn', 'The response cannot be stored; retries will get a 410', attempt.logFields, error);
     return { entry: { ...head, response: { encoding: 'none' } }, cached: { ...common, json: undefined } };
   }
 }
 
 function headOf({ attempt, claim, claimedAtMs, operation }: Hold): Omit<FinishedRecord, 'response'> {
-  const { pk, fingerprint, canonical, ttlSeconds, within } = attempt;
+  const { pk, fingerprint, canonical, ttlSeconds, parentOperation } = attempt;
   const head = { state: 'finished', pk, fingerprint, canonical, recordId: randomUUID() } as const;
-  if (within)
-    return { ...head, expiresAt: within.endsAt + STEP_GRACE_SECONDS, graceSeconds: STEP_GRACE_SECONDS };
+  if (parentOperation)
+    return {
+      ...head,
+      expiresAt: parentOperation.endsAt + STEP_GRACE_SECONDS,
+      graceSeconds: STEP_GRACE_SECONDS,
+    };
   // However old the operation is, this answer may be lost on its way, and the retry must still find it.
   const expiresAt = Math.max(claim.expiresAt, Math.ceil(claimedAtMs / 1000) + ttlSeconds);
-  return { ...head, expiresAt, steps: operation.steps.size > 0 ? stepListOf(operation) : undefined };
+  return { ...head, expiresAt, steps: operation.finishedStepList() };
 }
 
 export async function replayRecord(attempt: Attempt, record: FinishedRecord): Promise<Ending> {
@@ -58,10 +62,10 @@ export function replay(json: string | undefined): Ending {
 
 /** A commit's record lists the steps that came before it. Those that followed are added, for `inspect` and `forget`. */
 export async function listLaterSteps({ attempt, operation }: Hold, record: FinishedRecord): Promise<void> {
-  const steps = operation.steps.size > 0 ? stepListOf(operation) : undefined;
-  if (attempt.within || JSON.stringify(steps) === JSON.stringify(record.steps)) return;
+  const steps = operation.finishedStepList();
+  if (attempt.parentOperation || JSON.stringify(steps) === JSON.stringify(record.steps)) return;
   const guard = { requires: 'record', recordId: record.recordId } as const;
   await put(attempt.table, { ...record, steps }, guard, callMs(attempt)).catch((error: unknown) =>
-    log('warn', 'The steps that followed the commit were not listed', attempt.fields, error),
+    log('warn', 'The steps that followed the commit were not listed', attempt.logFields, error),
   );
 }

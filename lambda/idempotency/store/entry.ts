@@ -21,7 +21,8 @@ interface Common extends Fingerprints {
 export interface StepList {
   /** For each step, the labels that lead to it, outermost first. */
   labels: string[][];
-  mayBeShort: boolean;
+  /** There may be steps that `labels` does not have. */
+  isIncomplete: boolean;
 }
 
 /** One request's right to run the operation, until its lease ends. */

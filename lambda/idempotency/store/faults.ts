@@ -49,7 +49,7 @@ function isUndecided(error: SdkError): boolean {
   return status < 400 || status >= 500;
 }
 
-function isPassing(error: SdkError): boolean {
+function isTransient(error: SdkError): boolean {
   const { name, message, $metadata } = error;
   return (
     (BUSY.test(name) && !PERMANENT.has(name)) ||
@@ -65,15 +65,15 @@ function isPassing(error: SdkError): boolean {
 }
 
 /** Asks about the error and what caused it, ten deep as the SDK does. */
-function inChain(error: unknown, test: (error: SdkError) => boolean, depth = 0): boolean {
+function inCauseChain(error: unknown, test: (error: SdkError) => boolean, depth = 0): boolean {
   if (typeof error !== 'object' || error === null || depth > 10) return false;
-  return test(error as SdkError) || inChain((error as SdkError).cause, test, depth + 1);
+  return test(error as SdkError) || inCauseChain((error as SdkError).cause, test, depth + 1);
 }
 
 /** The rule before the handler has run, when giving up costs only a 503. */
 export function isWorthRetrying(error: SdkError): boolean {
   const objections = error.CancellationReasons?.filter((reason) => reason.Code !== 'None');
-  return objections ? objections.every(isBusyReason) : inChain(error, isPassing);
+  return objections ? objections.every(isBusyReason) : inCauseChain(error, isTransient);
 }
 
 /** The rule after it has run, when giving up can cost a second run. */
@@ -83,5 +83,5 @@ export function mayYetWork(error: SdkError): boolean {
 
 /** When the SDK has repeated a call by itself, its last error says nothing about the earlier copies. */
 export function mayHaveApplied(error: SdkError): boolean {
-  return inChain(error, isUndecided) || (error.$metadata?.attempts ?? 1) > 1;
+  return inCauseChain(error, isUndecided) || (error.$metadata?.attempts ?? 1) > 1;
 }

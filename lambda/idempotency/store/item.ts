@@ -24,7 +24,7 @@ export function itemOf(entry: Readable): Item {
   };
   if (entry.canonical) item.canonical = { S: entry.canonical };
   if (entry.graceSeconds) item.graceSeconds = { N: String(entry.graceSeconds) };
-  if (entry.steps) item.steps = { S: JSON.stringify(entry.steps) };
+  if (entry.steps) item.steps = { S: stepsJsonOf(entry.steps) };
   if (entry.state === 'paused') {
     // Versions before 0.3 read a claim whose lease has ended, and so let only the same request take it.
     return {
@@ -95,13 +95,17 @@ export function entryOf(item: Item): Entry {
   return { state: 'unreadable', expiresAt: Number.isFinite(expiresAt) ? expiresAt : Infinity };
 }
 
-/** No step depends on the list to be found, so a damaged one counts as one that is short. */
+export function stepsJsonOf({ labels, isIncomplete }: StepList): string {
+  return JSON.stringify({ labels, mayBeShort: isIncomplete });
+}
+
+/** No step depends on the list to be found, so a damaged one counts as incomplete. */
 function stepsOf({ S = '' }: AttributeValue): StepList {
   try {
-    const { labels, mayBeShort } = JSON.parse(S) as StepList;
-    return { labels: labels.map((path) => path.map(String)), mayBeShort: mayBeShort !== false };
+    const { labels, mayBeShort } = JSON.parse(S) as { labels: unknown[][]; mayBeShort: unknown };
+    return { labels: labels.map((path) => path.map(String)), isIncomplete: mayBeShort !== false };
   } catch {
-    return { labels: [], mayBeShort: true };
+    return { labels: [], isIncomplete: true };
   }
 }
 

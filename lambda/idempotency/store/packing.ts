@@ -1,7 +1,7 @@
 // Fits a response's JSON into the table: as it is, compressed, or compressed and split into pieces.
 import { brotliCompressSync, brotliDecompressSync, constants } from 'node:zlib';
 import type { FinishedRecord, StoredResponse } from './entry.ts';
-import { pieceItemOf } from './item.ts';
+import { pieceItemOf, stepsJsonOf } from './item.ts';
 import { piecePkOf } from './keys.ts';
 import { TOO_SHORT_MS } from './retry.ts';
 import { getItem, putItem, type Table } from './store.ts';
@@ -56,8 +56,8 @@ export async function pack(
 }
 
 function overheadBytesOf({ schema }: Table, { pk, canonical, graceSeconds, steps }: RecordHead): number {
-  // The JSON of these two is a little longer than what they add to an item.
-  const text = pk + (steps ? JSON.stringify({ steps }) : '') + (schema ? JSON.stringify(schema) : '');
+  // The last two texts are a little longer than what they add to an item.
+  const text = pk + (steps ? `{"steps":${stepsJsonOf(steps)}}` : '') + (schema ? JSON.stringify(schema) : '');
   return (
     RECORD_OVERHEAD_BYTES +
     (canonical ? CANONICAL_BYTES : 0) +

@@ -2,10 +2,10 @@
 // transaction conflicts nor cancelled transactions.
 import type { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { isWorthRetrying, type SdkError } from './faults.ts';
-import { untilSilent } from './silence.ts';
+import { withTimeout } from './silence.ts';
 
-/** One attempt's way to DynamoDB. */
-export interface Link {
+/** How one attempt reaches DynamoDB. */
+export interface Connection {
   client: DynamoDBClient;
   /** What is left of the invocation. Without it, time in the client's queue counts against a call's limit. */
   remainingMs?(): number;
@@ -15,12 +15,12 @@ export interface Link {
 
 /** With less time than this, a call would hardly leave the process. */
 export const TOO_SHORT_MS = 50;
-/** What such a call gets instead, once, even if that passes the deadline: every call is really tried. */
+/** The timeout of the single try that is made with under 50 ms left. It may pass the deadline. */
 export const LAST_TRY_MS = 300;
-/** One silent connection must not use up all of a call's time. Each further silence is given longer. */
-const FIRST_SILENCE_MS = 1500;
-/** No call waits in the client's queue beyond this much before the deadline, so that a 503 is in time. */
-const KEPT_BACK_MS = 1500;
+/** The timeout of a call's first try, so that one dead connection cannot use up all of its time. It then doubles. */
+const FIRST_TIMEOUT_MS = 1500;
+/** A call stops waiting in the client's queue this long before the deadline, to leave time for a 503. */
+const RESERVE_MS = 1500;
 const FIRST_BACKOFF_MS = 25;
 const LONGEST_BACKOFF_MS = 800;
 
@@ -38,8 +38,8 @@ export function sleep(ms: number): Promise<void> {
  * Repeats `call`, which must be safe to apply twice, until it works, fails for good or has had `withinMs`.
  * `input` is what it sends.
  */
-export async function persist<T>(
-  link: Link,
+export async function withRetries<T>(
+  connection: Connection,
   input: object,
   withinMs: number,
   call: (abortSignal: AbortSignal) => Promise<T>,
@@ -50,22 +50,22 @@ export async function persist<T>(
   const onQueued = (ms: number): void => {
     queuedMs += ms;
   };
-  const spareMs = (): number => (link.remainingMs?.() ?? 0) - KEPT_BACK_MS;
+  const spareMs = (): number => (connection.remainingMs?.() ?? 0) - RESERVE_MS;
   // Time spent in the client's queue is given back, as far as the deadline allows.
   const leftMs = (): number =>
     queuedMs === 0 ? plainLeftMs() : Math.max(plainLeftMs(), Math.min(plainLeftMs() + queuedMs, spareMs()));
-  let silenceMs = FIRST_SILENCE_MS;
+  let timeoutMs = FIRST_TIMEOUT_MS;
   for (let backoffMs = FIRST_BACKOFF_MS; ; backoffMs = Math.min(backoffMs * 2, LONGEST_BACKOFF_MS)) {
     const limitMs =
-      withinMs < TOO_SHORT_MS ? LAST_TRY_MS : Math.max(1, Math.ceil(Math.min(silenceMs, leftMs())));
-    const send = (): Promise<T> => untilSilent(link.client, { limitMs, spareMs, onQueued }, call);
+      withinMs < TOO_SHORT_MS ? LAST_TRY_MS : Math.max(1, Math.ceil(Math.min(timeoutMs, leftMs())));
+    const send = (): Promise<T> => withTimeout(connection.client, { limitMs, spareMs, onQueued }, call);
     try {
-      return await (link.around ? link.around(input, send) : send());
+      return await (connection.around ? connection.around(input, send) : send());
     } catch (caught) {
       const error = caught as SdkError;
       const pauseMs = backoffMs * (0.5 + Math.random() / 2);
       if (!shouldRetry(error) || leftMs() < pauseMs + FIRST_BACKOFF_MS) throw error;
-      if (error.name === 'TimeoutError') silenceMs *= 2;
+      if (error.name === 'TimeoutError') timeoutMs *= 2;
       await sleep(pauseMs);
     }
   }

@@ -9,7 +9,7 @@ interface Queue {
   answered: number;
 }
 
-export interface Patience {
+export interface TimeLimits {
   /** The longest silence. */
   limitMs: number;
   /** How much longer the call may take in all, however well its queue moves. */
@@ -25,9 +25,9 @@ const VERDICTS = /^(ConditionalCheckFailed|TransactionCanceled)Exception$/;
 const queues = new WeakMap<DynamoDBClient, Queue>();
 
 /** It rejects on its own as well as aborting, since the SDK ignores the signal while it gets credentials. */
-export async function untilSilent<T>(
+export async function withTimeout<T>(
   client: DynamoDBClient,
-  { limitMs, spareMs, onQueued }: Patience,
+  { limitMs, spareMs, onQueued }: TimeLimits,
   call: (abortSignal: AbortSignal) => Promise<T>,
 ): Promise<T> {
   const queue = queues.get(client) ?? { sent: 0, ended: 0, answered: 0 };

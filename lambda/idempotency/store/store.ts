@@ -8,10 +8,10 @@ import {
 import type { Entry, Guard, Readable } from './entry.ts';
 import { mayYetWork, type SdkError } from './faults.ts';
 import { entryOf, FORMAT_VERSION, type Item, itemOf } from './item.ts';
-import { countdown, type Link, persist } from './retry.ts';
+import { type Connection, countdown, withRetries } from './retry.ts';
 import { describeKeys, expressionIn, fromSchema, keyOf, type TableSchema, toSchema } from './schema.ts';
 
-export interface Table extends Link {
+export interface Table extends Connection {
   name: string;
   /** Absent for a table of the package's own. */
   schema?: TableSchema | undefined;
@@ -141,7 +141,7 @@ export async function send<TOutput>(
   const call = (abortSignal: AbortSignal): Promise<unknown> =>
     table.client.send(command as GetItemCommand, { abortSignal });
   try {
-    return (await persist(table, command.input, withinMs, call, shouldRetry)) as TOutput;
+    return (await withRetries(table, command.input, withinMs, call, shouldRetry)) as TOutput;
   } catch (caught) {
     const error = caught as SdkError;
     // DynamoDB says that a key is wrong, but not which keys it got.

@@ -5,7 +5,7 @@ import { TransactWriteCommand, type TransactWriteCommandInput } from '@aws-sdk/l
 import type { FinishedRecord, Guard } from './entry.ts';
 import { isBusyReason, isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from './faults.ts';
 import { type Item, itemOf } from './item.ts';
-import { type Link, persist } from './retry.ts';
+import { type Connection, withRetries } from './retry.ts';
 import { toSchema } from './schema.ts';
 import { conditionOf, type Table } from './store.ts';
 
@@ -21,14 +21,14 @@ export type TransactionResult =
   | { kind: 'written' }
   /** The record's guard failed. An earlier copy of this same transaction may be why. */
   | { kind: 'guard_failed'; error: unknown }
-  /** DynamoDB turned the writes down. If `inDoubt`, an earlier copy of the call got no verdict. */
-  | { kind: 'rejected'; error: unknown; inDoubt: boolean }
+  /** DynamoDB turned the writes down. With `mayLandLate`, an earlier copy of the call got no verdict. */
+  | { kind: 'rejected'; error: unknown; mayLandLate: boolean }
   /** No verdict, on the transaction or on its guard. It may have been applied, or may be yet. */
   | { kind: 'unknown'; error: unknown };
 
 /** Every copy carries one token, so DynamoDB applies the transaction once however often it arrives. */
 export async function transact(
-  link: Link,
+  connection: Connection,
   writes: readonly CommitWrite[],
   withinMs: number,
   shouldRetry?: (error: SdkError) => boolean,
@@ -36,8 +36,8 @@ export async function transact(
   const input = { TransactItems: [...writes], ClientRequestToken: randomUUID() };
   // A plain client sends this command too. DynamoDBDocumentClient.from() would change the user's client.
   const send = (abortSignal: AbortSignal): Promise<unknown> =>
-    link.client.send(new TransactWriteCommand(input), { abortSignal });
-  await persist(link, input, withinMs, send, shouldRetry);
+    connection.client.send(new TransactWriteCommand(input), { abortSignal });
+  await withRetries(connection, input, withinMs, send, shouldRetry);
 }
 
 export async function transactWithRecord(
@@ -54,9 +54,9 @@ export async function transactWithRecord(
     ...condition,
     ExpressionAttributeValues: values && plainOf(values),
   };
-  let inDoubt = false;
+  let mayLandLate = false;
   const shouldRetry = (error: SdkError): boolean => {
-    inDoubt ||= mayHaveApplied(error);
+    mayLandLate ||= mayHaveApplied(error);
     // While the key is busy, a failed write may be a duplicate's doing. Only the guard's verdict tells.
     if (isBusyReason(error.CancellationReasons?.[writes.length])) return true;
     // Other errors that arise in this process are mistakes in the handler's writes, which it must hear of.
@@ -73,7 +73,7 @@ export async function transactWithRecord(
     if (reason?.Code === 'ConditionalCheckFailed') return { kind: 'guard_failed', error };
     if (isBusyReason(reason)) return { kind: 'unknown', error };
     const decided = reason?.Code === 'None' && !isWorthRetrying(error);
-    return inDoubt && !decided ? { kind: 'unknown', error } : { kind: 'rejected', error, inDoubt };
+    return mayLandLate && !decided ? { kind: 'unknown', error } : { kind: 'rejected', error, mayLandLate };
   }
 }
 

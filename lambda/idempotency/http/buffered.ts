@@ -1,0 +1,38 @@
+// `wrap` for a handler that gives its whole response at once.
+import type { LambdaContext } from '../handler/context.ts';
+import { callChain } from '../handler/enclosing.ts';
+import { setupError, type Unspecified } from '../handler/options.ts';
+import type { Result } from '../handler/result.ts';
+import { firstResult } from './completion.ts';
+import { createGate } from './gate.ts';
+import { type IdempotencyOptions, settingsOf } from './options.ts';
+import { ResponsePolicy } from './policy.ts';
+
+export function wrapBuffered(
+  handler: (...args: Unspecified[]) => unknown,
+  options: IdempotencyOptions | undefined,
+): (this: unknown, event: unknown, context?: LambdaContext, ...rest: unknown[]) => Promise<unknown> {
+  const settings = settingsOf(options);
+  const admit = createGate(settings);
+
+  // It declares two parameters, because Node 24's runtime rejects a handler with three.
+  return async function (event, context, ...rest) {
+    // Inside streamifyResponse, the response stream comes in the place of the context.
+    const { write, end } = Object(context);
+    if (typeof write === 'function' && typeof end === 'function') throw setupError(NO_STREAMS);
+    const admitted = await admit(new ResponsePolicy(settings, event), context ?? {});
+    if ('response' in admitted) return admitted.response;
+
+    let isSettled = false;
+    const call = (): Promise<Result> =>
+      firstResult(handler, this, [event, admitted.context, ...rest], () => isSettled);
+    const own = await (admitted.kind === 'keyed' ? callChain.run(admitted.run, call) : call());
+    const reply = await admitted.close(own);
+    isSettled = true;
+    if (reply) return reply.response;
+    if ('error' in own) throw own.error;
+    return own.value;
+  };
+}
+
+export const NO_STREAMS = 'wrap cannot take a streaming handler: its response cannot be stored or replaced.';

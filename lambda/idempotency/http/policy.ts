@@ -1,0 +1,68 @@
+// One HTTP request's result policy: whether its handler's response is stored, and in what form.
+import { callChain } from '../handler/enclosing.ts';
+import type { Result, Verdict } from '../handler/result.ts';
+import type { ResultPolicy, Run } from '../handler/run.ts';
+import type { Payload } from '../protocol/attempt.ts';
+import { LAST_MOMENT_MS } from '../protocol/budgets.ts';
+import { log } from '../protocol/log.ts';
+import type { Settings } from './options.ts';
+import { isUnsure, serialise } from './response.ts';
+
+export type HttpRun = Run<ResponsePolicy>;
+type StoreAs = NonNullable<Settings['storeAs']>;
+
+export class ResponsePolicy implements ResultPolicy {
+  readonly settings: Settings;
+  readonly event: unknown;
+  /** The keyed request whose handler this one was called from, if any. */
+  readonly outer = callChain.getStore() as HttpRun | undefined;
+  /** The `storeAs` of each route inside the handler, and last this one's own. */
+  #storeAs: readonly StoreAs[];
+
+  constructor(settings: Settings, event: unknown) {
+    this.settings = settings;
+    this.event = event;
+    this.#storeAs = settings.storeAs ? [settings.storeAs] : [];
+  }
+
+  /** For a router, which may store its route's response. */
+  addRouteStoreAs(storeAs: StoreAs): void {
+    if (!this.#storeAs.includes(storeAs)) this.#storeAs = [storeAs, ...this.#storeAs];
+  }
+
+  /** For a route that writes the record in its router's place. */
+  useStoreAsOf(router: ResponsePolicy): void {
+    this.#storeAs = router.#storeAs;
+  }
+
+  async judge(result: Result, run: Run): Promise<Verdict> {
+    if (run.identity.key === undefined) return 'not done';
+    const isLate = run.remainingMs() < LAST_MOMENT_MS;
+    try {
+      if ('value' in result && (await this.settings.shouldStore(result.value)) !== false) return 'store';
+    } catch (error) {
+      log(
+        'error',
+        'shouldStore threw; the response is stored, so that nothing runs twice',
+        run.logFields,
+        error,
+      );
+      return 'store';
+    }
+    if (isLate) return 'still running';
+    return 'error' in result || isUnsure(result.value) ? 'unsure' : 'not done';
+  }
+
+  serialise(result: Result): Payload {
+    return { json: serialise('value' in result ? result.value : undefined, this.settings.replayCookies) };
+  }
+
+  async toStored({ json }: Payload): Promise<Payload> {
+    for (const edit of this.#storeAs) {
+      const stored = await edit(JSON.parse(json));
+      if (stored === undefined || stored === null) throw new Error('storeAs returned nothing');
+      json = serialise(stored, this.settings.replayCookies);
+    }
+    return { json };
+  }
+}
