@@ -1,4 +1,4 @@
-// The ways in which a handler can complete. test/runtime runs them under Lambda's own runtime clients.
+// The ways in which a handler can complete. test/compatibility/runtime runs them under Lambda's own runtime clients.
 import { request } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, jest, test } from '@jest/globals';

@@ -26,7 +26,9 @@ test.each([
   ['publint', ['run', TARBALL, '--strict']],
   ['attw', [TARBALL, '--profile', 'strict']],
 ])('%s finds no fault in the tarball', async (tool, args) => {
-  expect(await run(join(ROOT, 'node_modules/.bin', tool), args)).toMatchObject({ status: 0 });
+  expect(await run(join(ROOT, 'test/compatibility/node_modules/.bin', tool), args)).toMatchObject({
+    status: 0,
+  });
 });
 
 describe.each([

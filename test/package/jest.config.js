@@ -1,7 +1,7 @@
-import { shared } from '../../jest.config.js';
+import { compile } from '../../jest.config.js';
 
 export default {
-  ...shared,
+  ...compile,
   roots: ['<rootDir>'],
   testPathIgnorePatterns: ['/files/'],
   globalSetup: './global-setup.js',

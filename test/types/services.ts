@@ -1,4 +1,4 @@
-// What the manual's examples import as the reader's own code. test/manual/services.ts is a working stand-in.
+// What the manual's examples import as the reader's own code. test/compatibility/manual/services.ts is a working stand-in.
 type Charge = (request: string, options: { idempotencyKey: string }) => Promise<{ id: string }>;
 
 export declare const chargeCard: Charge;

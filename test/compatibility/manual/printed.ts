@@ -1,0 +1,60 @@
+// Runs examples of the manual as they are printed, and lets time pass around them.
+import { randomUUID } from 'node:crypto';
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterAll, afterEach } from '@jest/globals';
+import { writeExamples } from '../../support/manual.ts';
+import { ROOT } from '../../support/run.ts';
+import { linkModules } from '../modules.ts';
+
+export const MINUTE_MS = 60_000;
+export const HOUR_MS = 60 * MINUTE_MS;
+
+/** A folder with these examples. Only their imports change, so that they lead to source files. */
+export function project(names) {
+  const folder = mkdtempSync(join(tmpdir(), 'printed-'));
+  afterAll(() => rmSync(folder, { recursive: true }));
+  linkModules(folder);
+  writeFileSync(join(folder, 'package.json'), '{"type":"module"}');
+  writeExamples(folder, names);
+  const read = (name) => readFileSync(join(folder, name), 'utf8');
+  for (const name of names) {
+    const code = read(name)
+      .replace("'middy-idempotency-key'", JSON.stringify(join(ROOT, 'lambda/wrap.ts')))
+      .replace("'middy-idempotency-key/cdk'", JSON.stringify(join(ROOT, 'lib/index.ts')))
+      .replace(/(from '\.\/[\w-]+)\.js'/g, "$1.ts'");
+    writeFileSync(join(folder, name), code);
+  }
+  return {
+    folder,
+    read,
+    /** Loads a copy of its own, as a new Lambda instance would. `edit` makes a change that the page describes. */
+    load(name, edit = (code) => code) {
+      const copy = join(folder, `${randomUUID()}.ts`);
+      writeFileSync(copy, edit(read(name)));
+      return import(copy);
+    },
+  };
+}
+
+/** Gives a function that moves `Date.now` forward, until the end of the test. */
+export function movableClock() {
+  const realNow = Date.now;
+  let aheadMs = 0;
+  Date.now = () => realNow() + aheadMs;
+  // The database's clock stays behind, and the SDK would blame every failed condition on that.
+  process.env.AWS_DISABLE_CLOCK_SKEW_CORRECTION = 'true';
+  afterEach(() => {
+    aheadMs = 0;
+  });
+  afterAll(() => {
+    Date.now = realNow;
+  });
+  return (ms) => {
+    aheadMs += ms;
+  };
+}
+
+/** What a call gives to a function that has died: nothing, ever. */
+export const never = () => new Promise(() => {});
