@@ -12,6 +12,8 @@ export const withDatabase = {
   globalTeardown: '<rootDir>/test/support/global-teardown.js',
   testTimeout: 60_000,
   maxConcurrency: 8,
+  // Jest would leave one core free, and so use one worker on two cores. But these tests wait for half of their time.
+  maxWorkers: '100%',
 };
 
 export default {

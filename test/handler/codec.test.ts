@@ -4,6 +4,7 @@ import { runInNewContext } from 'node:vm';
 import { brotliDecompressSync } from 'node:zlib';
 import { NumberValue } from '@aws-sdk/lib-dynamodb';
 import { describe, expect, test } from '@jest/globals';
+import { decode, encode } from '../../lambda/idempotency/handler/codec.ts';
 import { stepPkOf } from '../../lambda/idempotency/store/keys.ts';
 import { once, step } from '../../lambda/wrap.ts';
 import { captureLogs, client, GONE, getItem, operation, refusalOf } from '../support/harness.ts';
@@ -34,6 +35,13 @@ async function keep(result) {
     losses,
     value: values[1],
   };
+}
+
+/** The same from the codec alone, which is quick enough for many seeds. */
+function encodeAndDecode(result) {
+  const losses = [];
+  const { format, json } = encode(result, (loss) => losses.push(loss));
+  return { format, json, losses, value: decode(JSON.parse(json)) };
 }
 
 const WORDS = [
@@ -81,11 +89,14 @@ function anyValue(random, rich, depth = 4) {
   return random.pick(depth > 0 && random.chance(0.8) ? branches : leaves)();
 }
 
-describe('any value', () => {
+describe.each([
+  ['any value', encodeAndDecode, 200],
+  ['through a step and the table, any value', keep, 5],
+])('%s', (_, roundTrip, seeds) => {
   test('comes back as it was, with no warning', async () => {
-    for (let seed = 0; seed < 100; seed++) {
+    for (let seed = 0; seed < seeds; seed++) {
       const result = anyValue(seeded(seed), true);
-      const { value, losses } = await keep(result);
+      const { value, losses } = await roundTrip(result);
       expect({ seed, same: isDeepStrictEqual(value, result), losses }).toEqual({
         seed,
         same: true,
@@ -95,19 +106,19 @@ describe('any value', () => {
   });
 
   test('that is plain is stored as plain JSON, even beside a class instance', async () => {
-    for (let seed = 0; seed < 25; seed++) {
+    for (let seed = 0; seed < seeds; seed++) {
       const plain = anyValue(seeded(seed), false);
       for (const value of [plain, [plain, new (class Order {})()]]) {
-        expect(await keep(value)).toMatchObject({ format: 1, json: JSON.stringify({ value }) });
+        expect(await roundTrip(value)).toMatchObject({ format: 1, json: JSON.stringify({ value }) });
       }
     }
   });
 
   test('cannot pass for a tag, even if it is a copy of what was stored', async () => {
-    for (let seed = 0; seed < 15; seed++) {
-      const forged = JSON.parse((await keep([1n, anyValue(seeded(seed), true)])).json);
+    for (let seed = 0; seed < seeds; seed++) {
+      const forged = JSON.parse((await roundTrip([1n, anyValue(seeded(seed), true)])).json);
       for (const result of [forged, forged.tagged, [forged.tagged, 1n], new Map([[forged, forged.tagged]])]) {
-        expect({ seed, same: isDeepStrictEqual((await keep(result)).value, result) }).toEqual({
+        expect({ seed, same: isDeepStrictEqual((await roundTrip(result)).value, result) }).toEqual({
           seed,
           same: true,
         });

@@ -25,6 +25,10 @@ const swallowing =
   (respond) =>
   (...args) =>
     respond(...args).catch(() => ({ statusCode: 200, body: 'swallowed' }));
+const ENDINGS = [
+  ['throws', (respond) => respond],
+  ['answers 200', swallowing],
+];
 const unkeyed = (op, respond, options) => op.instance(respond, options).handler(event(undefined), context());
 
 describe.each(FORMS)('commit, through %s', (_, protect) => {
@@ -77,10 +81,7 @@ describe.each(FORMS)('commit, through %s', (_, protect) => {
     expect(op.kinds()).toEqual(['freed', 'ran', 'replayed']);
   });
 
-  describe.each([
-    ['throws', (respond) => respond],
-    ['answers 200', swallowing],
-  ])('whether the handler then %s', (_, guard) => {
+  describe.each(ENDINGS)('whether the handler then %s', (_, guard) => {
     test.each(['wait', 'race'])(
       "in '%s' mode a request that lost its key writes nothing and replays the winner",
       async (concurrency) => {
@@ -110,20 +111,26 @@ describe.each(FORMS)('commit, through %s', (_, protect) => {
       expect(refusalOf(await loser.resume())).toEqual(REUSED);
       expect([await effectsOf(op), await effectsOf(raced)]).toEqual([[], []]);
     });
-
-    test.concurrent('with no verdict the caller gets a 503, and the claim stays for the transaction to land on', () =>
-      withProxy(async (proxy) => {
-        const op = operation(protect);
-        proxy.fail('commit', 'a late delivery', Infinity);
-        const send = op.instance(guard(committing(op)), { client: proxy.client });
-        expect(refusalOf(await send({}, context(5000)))).toEqual(UNAVAILABLE);
-        expect([await effectsOf(op), await op.state()]).toEqual([[], 'running']);
-        await proxy.deliverLate();
-        expect((await send()).headers).toEqual({ 'X-Run': '1', 'Idempotent-Replayed': 'true' });
-        expect(await effectsOf(op)).toEqual(['1']);
-      }));
   });
 });
+
+// Each waits for its deadline, so these stand outside the block above, where they would wait one after another.
+test.concurrent.each(
+  FORMS.flatMap(([form, protect]) => ENDINGS.map(([ending, guard]) => [form, ending, protect, guard])),
+)(
+  'commit, through %s whether the handler then %s with no verdict the caller gets a 503, and the claim stays for the transaction to land on',
+  (_form, _ending, protect, guard) =>
+    withProxy(async (proxy) => {
+      const op = operation(protect);
+      proxy.fail('commit', 'a late delivery', Infinity);
+      const send = op.instance(guard(committing(op)), { client: proxy.client });
+      expect(refusalOf(await send({}, context(5000)))).toEqual(UNAVAILABLE);
+      expect([await effectsOf(op), await op.state()]).toEqual([[], 'running']);
+      await proxy.deliverLate();
+      expect((await send()).headers).toEqual({ 'X-Run': '1', 'Idempotent-Replayed': 'true' });
+      expect(await effectsOf(op)).toEqual(['1']);
+    }),
+);
 
 test.concurrent('when every reply is lost, a read of its own record means success', () =>
   withProxy(async (proxy) => {

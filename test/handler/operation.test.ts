@@ -136,7 +136,7 @@ test('an atMostOnce attempt that gives up before it starts puts the pause back',
     expect([await op.state(), await listOf(op)]).toEqual(['paused', { labels: [['a']], mayBeShort: false }]);
   }));
 
-test.each(Object.keys(FAULTS))('pausing and resuming survive %s', (fault) =>
+test.concurrent.each(Object.keys(FAULTS))('pausing and resuming survive %s', (fault) =>
   withProxy(async (proxy) => {
     const op = operation();
     proxy.fail('pause', fault);
@@ -165,7 +165,7 @@ test('a commit that arrives after its attempt has paused the key is not applied'
     expect(await op.state()).toBe('paused');
   }));
 
-test("a late copy of a step's claim does not hold the step against another body", () =>
+test.concurrent("a late copy of a step's claim does not hold the step against another body", () =>
   withProxy(async (proxy) => {
     const op = operation();
     proxy.fail('claim', (call) => call.deliver());

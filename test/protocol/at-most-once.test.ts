@@ -70,7 +70,7 @@ test('after a crash, retries get the 429 until the lease ends, then the 410, unt
   expect([await send(), op.runs]).toEqual([replayOf(response), 1]);
 });
 
-test('a duplicate that is waiting gets the 410 when the lease ends', async () => {
+test.concurrent('a duplicate that is waiting gets the 410 when the lease ends', async () => {
   const op = operation();
   await op.paused(created, atMostOnce, context(0));
   expect([refusalOf(await op.instance(created, { atMostOnce: true })()), op.runs]).toEqual([UNKNOWN, 1]);
@@ -93,7 +93,7 @@ test("an optimistic instance's commit does not go through on an unknown key", as
   expect([refusalOf(response), await effectsOf(op)]).toEqual([UNKNOWN, []]);
 });
 
-test('an owner without the option cannot free a key once a caller has had the 410', async () => {
+test.concurrent('an owner without the option cannot free a key once a caller has had the 410', async () => {
   const op = operation();
   const slow = await op.paused(failed, {}, { getRemainingTimeInMillis: () => (op.runs ? 30_000 : 0) });
   expect(refusalOf(await op.instance(created, { atMostOnce: true })())).toEqual(UNKNOWN);
