@@ -110,6 +110,17 @@ test("only POST and PATCH get a key, and the caller's own is kept", async () => 
   ]);
 });
 
+test.each([undefined, null])('a key header that was given %s counts as no key', async (value) => {
+  const { url, seen } = await serving(200, 200, 503);
+  const init = { ...POST, headers: { 'idempotency-key': value } };
+  await idempotentFetch(url, init);
+  await idempotentFetch(new Request(url, init));
+  await idempotentFetch(url, init, { ...FAST, methods: ['DELETE'] });
+  const made = expect.stringMatching(/^[0-9a-f]{32}$/);
+  expect(seen.map(({ key }) => key)).toEqual([made, made, undefined]);
+  expect(seen[1].key).not.toBe(seen[0].key);
+});
+
 const form = new FormData();
 form.set('file', new Blob(['hello']), 'a.txt');
 
