@@ -1,9 +1,11 @@
 // A stand-in for API Gateway's HTTP API, which calls real handlers in this process.
 import { randomUUID } from 'node:crypto';
-import { createServer, type IncomingMessage } from 'node:http';
+import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { listen } from './listen.ts';
 import { bodyFieldsOf, eventOf, type Reply, replyOf, send, splitUrl } from './payload.ts';
+import { STREAMING } from './prelude.ts';
 import { createRouter } from './router.ts';
+import { sendStream } from './send-stream.ts';
 
 type Handler = (event: never, context: never, ...rest: never[]) => unknown;
 
@@ -43,7 +45,8 @@ export interface LocalGateway {
 const MAX_BODY_BYTES = 6 * 1024 * 1024;
 
 /**
- * Serves handlers on 127.0.0.1, with the payload 2.0 events of an HTTP API.
+ * Serves handlers on 127.0.0.1, with the payload 2.0 events of an HTTP API. A streaming handler's bytes are sent as
+ * they come. It goes on if its caller disconnects, and the connection is cut if it fails.
  *
  * @example
  * const { url, stop } = await serve({ 'POST /refunds': handler }, { org: 'acme' });
@@ -62,18 +65,22 @@ export async function serve(
   }
   const match = createRouter(Object.keys(routes));
 
-  async function invoke(handler: Handler, event: object): Promise<unknown> {
+  function newContext(): object {
     const deadline = performance.now() + timeoutMs;
     const getRemainingTimeInMillis = (): number => Math.max(0, Math.round(deadline - performance.now()));
-    const context = { functionName: 'local', awsRequestId: randomUUID(), getRemainingTimeInMillis };
-    return handler(event as never, context as never);
+    return { functionName: 'local', awsRequestId: randomUUID(), getRemainingTimeInMillis };
   }
 
-  async function answer(request: IncomingMessage, requestId: string): Promise<[Reply, verdict: string]> {
-    const refuse = (statusCode: number, code: string, message: string): [Reply, string] => [
-      errorReply(statusCode, code, message, requestId),
-      `refused (${code})`,
-    ];
+  /** Sends the response, and gives the log's word for it. If it throws, nothing has been sent. */
+  async function answer(
+    request: IncomingMessage,
+    response: ServerResponse,
+    requestId: string,
+  ): Promise<string> {
+    const refuse = (statusCode: number, code: string, message: string): string => {
+      send(response, errorReply(statusCode, code, message, requestId));
+      return `refused (${code})`;
+    };
     const bytes = await readBody(request);
     const route = match(request.method ?? '', splitUrl(request.url)[0]);
     const handler = route && routes[route.routeKey];
@@ -86,16 +93,22 @@ export async function serve(
       const { authorization } = event.headers;
       if (!authorization) return refuse(401, 'unauthorized', 'Send an Authorization header.');
       const question = { ...structuredClone(event), type: 'REQUEST', identitySource: [authorization] };
-      const verdict = Object(await invoke(authorizer, question));
+      const verdict = Object(await authorizer(question as never, newContext() as never));
       if (verdict.isAuthorized !== true)
         return refuse(403, 'forbidden', 'The Authorization header was not accepted.');
       lambda = verdict.context ?? null;
     }
     if (lambda !== undefined) Object.assign(event.requestContext, { authorizer: { lambda } });
-    const reply = replyOf(
-      await invoke(handler, { ...event, ...bodyFieldsOf(bytes, event.headers['content-type']) }),
-    );
-    return [reply, verdictOf(reply)];
+    const whole = { ...event, ...bodyFieldsOf(bytes, event.headers['content-type']) } as never;
+    if (STREAMING in handler) {
+      const start = await sendStream(response, (stream) =>
+        handler(whole, stream as never, newContext() as never),
+      );
+      return start ? verdictOf(start) : 'failed';
+    }
+    const reply = replyOf(await handler(whole, newContext() as never));
+    send(response, reply);
+    return verdictOf(reply);
   }
 
   const server = createServer(async (request, response) => {
@@ -103,9 +116,7 @@ export async function serve(
     const startedAt = performance.now();
     let verdict = 'failed';
     try {
-      const [reply, outcome] = await answer(request, requestId);
-      send(response, reply);
-      verdict = outcome;
+      verdict = await answer(request, response, requestId);
     } catch (error) {
       if (request.complete) console.error(error);
       for (const name of response.getHeaderNames()) response.removeHeader(name);

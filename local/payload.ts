@@ -73,6 +73,11 @@ export function replyOf(result: unknown): Reply {
 export function send(response: ServerResponse, reply: Reply): void {
   if (typeof (reply.body ?? '') !== 'string') throw new TypeError("The response's body must be a string.");
   const body = Buffer.from(reply.body ?? '', reply.isBase64Encoded ? 'base64' : 'utf8');
+  setHead(response, reply);
+  response.end(body);
+}
+
+export function setHead(response: ServerResponse, reply: Reply): void {
   if (!(reply.statusCode >= 200 && reply.statusCode <= 599))
     throw new TypeError('The statusCode is not valid.');
   for (const [name, value] of Object.entries(reply.headers ?? {})) {
@@ -80,5 +85,4 @@ export function send(response: ServerResponse, reply: Reply): void {
   }
   if (reply.cookies) response.appendHeader('Set-Cookie', reply.cookies);
   response.statusCode = reply.statusCode;
-  response.end(body);
 }

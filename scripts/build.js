@@ -22,7 +22,7 @@ for (const file of readdirSync('dist', { recursive: true })) {
     write(join('cjs', file), toCommonJs(file));
   }
 }
-write('cjs/package.json', '{ "type": "commonjs", "sideEffects": false }\n');
+write('cjs/package.json', '{ "type": "commonjs", "sideEffects": ["./local/awslambda.js"] }\n');
 
 function toCommonJs(file) {
   return transformSync(read(file), {

@@ -1,3 +1,4 @@
+export { callStreaming } from './call-streaming.ts';
 export { type CrashTestOptions, type CrashTestResult, crashTest } from './crash-test.ts';
 export type { FakeContext } from './fake-context.ts';
 export type { Finding } from './findings.ts';
