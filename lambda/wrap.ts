@@ -1,7 +1,9 @@
 import type { LambdaContext } from './idempotency/handler/context.ts';
-import { setupError, type Unspecified } from './idempotency/handler/options.ts';
-import { NO_STREAMS, wrapBuffered } from './idempotency/http/buffered.ts';
+import type { Unspecified } from './idempotency/handler/options.ts';
+import { wrapBuffered } from './idempotency/http/buffered.ts';
 import type { IdempotencyOptions } from './idempotency/http/options.ts';
+import { STREAMING } from './idempotency/http/stream-prelude.ts';
+import { wrapStreaming } from './idempotency/http/streaming.ts';
 
 export { commit } from './idempotency/handler/commit.ts';
 // A project that emits declarations must be able to name the type of a wrapped handler.
@@ -20,6 +22,38 @@ export type { CommitWrite } from './idempotency/store/transaction.ts';
 /** `NoInfer`, which TypeScript has only from 5.4. */
 type Given<T> = [T][T extends unknown ? 0 : never];
 
+/** Nothing fits it unless the second parameter is typed as Lambda's stream, so any other handler is a buffered one. */
+type IfStream<TStream> = 0 extends 1 & TStream
+  ? never
+  : [TStream] extends [{ setContentType: unknown }]
+    ? unknown
+    : never;
+
+/** What `shouldStore` and `storeAs` get of a stream. A body that is not UTF-8 is in base64. */
+type StreamedResponse = {
+  statusCode: number;
+  headers: Record<string, string>;
+  cookies?: string[];
+  body: string;
+  isBase64Encoded: boolean;
+};
+
+/**
+ * Makes a streaming Lambda handler safe to retry. The first caller gets its bytes as they are written, and every
+ * repeat of the `Idempotency-Key` gets the same bytes without running it. If it throws or its stream is destroyed,
+ * the retry runs it again.
+ *
+ * @example
+ * export const handler = wrap(
+ *   awslambda.streamifyResponse(async (event, stream) => pipeline(askModel(event.body), stream)),
+ *   { org: 'my-shop' },
+ * );
+ */
+export function wrap<TEvent = Unspecified, TResult = unknown, TStream = unknown, TContext = LambdaContext>(
+  handler: ((event: TEvent, stream: TStream, context: TContext) => Promise<TResult> | TResult) &
+    IfStream<TStream>,
+  options?: IdempotencyOptions<TEvent, StreamedResponse>,
+): (event: TEvent, stream: TStream, context: TContext) => Promise<TResult>;
 /**
  * Makes a Lambda HTTP handler safe to retry: a POST or PATCH with an `Idempotency-Key` header runs once,
  * and every repeat within 24 hours gets the same response. If the handler throws, answers with a 5xx or crashes,
@@ -37,9 +71,9 @@ export function wrap<TEvent = Unspecified, TResult = unknown, TContext = LambdaC
     // biome-ignore lint/suspicious/noConfusingVoidType: the Handler types of @types/aws-lambda return it.
   ) => Promise<TResult> | TResult | void,
   options?: IdempotencyOptions<TEvent, Given<TResult>>,
-): (this: TThis, event: TEvent, context?: TContext, ...rest: unknown[]) => Promise<TResult> {
+): (this: TThis, event: TEvent, context?: TContext, ...rest: unknown[]) => Promise<TResult>;
+export function wrap(handler: (...args: Unspecified[]) => unknown, options?: IdempotencyOptions): unknown {
   if (typeof handler !== 'function')
     throw new TypeError('wrap takes the handler first: wrap(handler, options).');
-  if (Symbol.for('aws.lambda.runtime.handler.streaming') in handler) throw setupError(NO_STREAMS);
-  return wrapBuffered(handler, options) as Unspecified;
+  return (STREAMING in handler ? wrapStreaming : wrapBuffered)(handler, options);
 }

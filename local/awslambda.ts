@@ -1,11 +1,12 @@
 // Importing this gives a process outside Lambda the runtime's `awslambda` global, which streaming handlers use as
 // they load. On Lambda it changes nothing. The types of that global are in `@types/aws-lambda`.
-import { DELIMITER, HIGH_WATER_MARK, PRELUDE_TYPE, STREAMING } from './prelude.ts';
-
-interface RuntimeStream {
-  setContentType(type: string): void;
-  _onBeforeFirstWrite?(write: (chunk: string | Uint8Array) => void): void;
-}
+import {
+  DELIMITER,
+  HIGH_WATER_MARK,
+  PRELUDE_TYPE,
+  type RuntimeStream,
+  STREAMING,
+} from '../lambda/idempotency/http/stream-prelude.ts';
 
 function streamifyResponse(handler: object, options?: { highWaterMark?: unknown }): object {
   const size = options?.highWaterMark;

@@ -2,7 +2,13 @@
 import { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { type GatewayResponse, withOneHeaderMap } from '../lambda/idempotency/http/response.ts';
-import { DEFAULT_TYPE, PRELUDE_TYPE, splitPrelude } from './prelude.ts';
+import {
+  asChunk,
+  DEFAULT_TYPE,
+  DELIMITER,
+  type RuntimeStream,
+  splitPrelude,
+} from '../lambda/idempotency/http/stream-prelude.ts';
 
 export type Head = Pick<GatewayResponse, 'statusCode' | 'headers' | 'cookies'>;
 
@@ -21,7 +27,7 @@ export async function invokeStreaming(
   call: (stream: Writable) => unknown,
   receiver: Receiver,
 ): Promise<void> {
-  const stream = new RuntimeStream(receiver);
+  const stream = new LocalStream(receiver);
   const ended = finished(stream);
   ended.catch(() => {});
   try {
@@ -38,8 +44,8 @@ export async function invokeStreaming(
 }
 
 /** It has the runtime's quirks, so that a mistake shows here and not first on Lambda. */
-class RuntimeStream extends Writable {
-  _onBeforeFirstWrite: ((write: (chunk: unknown) => void) => void) | undefined;
+class LocalStream extends Writable implements RuntimeStream {
+  declare _onBeforeFirstWrite?: RuntimeStream['_onBeforeFirstWrite'];
 
   readonly #receiver: Receiver;
   #contentType = DEFAULT_TYPE;
@@ -61,8 +67,7 @@ class RuntimeStream extends Writable {
   override write(chunk: unknown, ...rest: unknown[]): boolean {
     if (!this.#isWritten) this._onBeforeFirstWrite?.((part) => super.write(part));
     this.#isWritten = true;
-    const isBytes = typeof chunk === 'string' || ArrayBuffer.isView(chunk);
-    return super.write(isBytes ? chunk : JSON.stringify(chunk), ...(rest as []));
+    return super.write(asChunk(chunk), ...(rest as []));
   }
 
   override _write(chunk: Buffer, _encoding: string, done: Callback): void {
@@ -89,11 +94,10 @@ class RuntimeStream extends Writable {
 
   /** Passes the head on, and gives the bytes that follow it; or `undefined` if more of the prelude is to come. */
   #readHead(bytes: Buffer): Buffer | undefined {
-    const type = this.#contentType;
-    const parts =
-      type === PRELUDE_TYPE ? splitPrelude(bytes) : ([{ headers: { 'Content-Type': type } }, bytes] as const);
-    this.#start = parts ? undefined : bytes;
-    if (parts) this.#receiver.head(withOneHeaderMap({ statusCode: 200, ...parts[0] }, false));
-    return parts?.[1];
+    const [head, body] = splitPrelude(bytes, this.#contentType) ?? [];
+    if (!head && bytes.includes(DELIMITER)) throw new Error("The stream's prelude is not JSON.");
+    this.#start = head ? undefined : bytes;
+    if (head) this.#receiver.head(withOneHeaderMap(head, false));
+    return body;
   }
 }

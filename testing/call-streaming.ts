@@ -1,6 +1,6 @@
 import type { Writable } from 'node:stream';
+import { STREAMING } from '../lambda/idempotency/http/stream-prelude.ts';
 import { type Head, invokeStreaming } from '../local/invoke-streaming.ts';
-import { STREAMING } from '../local/prelude.ts';
 
 const NOT_STREAMING =
   "callStreaming takes a handler from awslambda.streamifyResponse. Import 'middy-idempotency-key/awslambda' before " +

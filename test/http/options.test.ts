@@ -70,10 +70,6 @@ test('so do an unknown option, and what is not a handler', () => {
   expect(() => idempotency({ fingerprint: { body: 'xml' } })).toThrow('"fingerprint.body" option takes');
   expect(() => idempotency(null)).toThrow('must be an object');
   expect(() => wrap({ org: 'acme' })).toThrow('handler first');
-  const streaming = Object.assign(() => {}, {
-    [Symbol.for('aws.lambda.runtime.handler.streaming')]: 'response',
-  });
-  expect(() => wrap(streaming)).toThrow('streaming handler');
 });
 
 test('an option set to undefined keeps its default', async () => {

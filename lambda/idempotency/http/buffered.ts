@@ -7,6 +7,7 @@ import { firstResult } from './completion.ts';
 import { createGate } from './gate.ts';
 import { type IdempotencyOptions, settingsOf } from './options.ts';
 import { ResponsePolicy } from './policy.ts';
+import { WRAP_OUTERMOST } from './response.ts';
 
 export function wrapBuffered(
   handler: (...args: Unspecified[]) => unknown,
@@ -19,7 +20,8 @@ export function wrapBuffered(
   return async function (event, context, ...rest) {
     // Inside streamifyResponse, the response stream comes in the place of the context.
     const { write, end } = Object(context);
-    if (typeof write === 'function' && typeof end === 'function') throw setupError(NO_STREAMS);
+    if (typeof write === 'function' && typeof end === 'function')
+      throw setupError(`wrap cannot go inside streamifyResponse. ${WRAP_OUTERMOST}`);
     const admitted = await admit(new ResponsePolicy(settings, event), context ?? {});
     if ('response' in admitted) return admitted.response;
 
@@ -34,5 +36,3 @@ export function wrapBuffered(
     return own.value;
   };
 }
-
-export const NO_STREAMS = 'wrap cannot take a streaming handler: its response cannot be stored or replaced.';

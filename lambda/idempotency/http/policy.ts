@@ -39,7 +39,7 @@ export class ResponsePolicy implements ResultPolicy {
     if (run.identity.key === undefined) return 'not done';
     const isLate = run.remainingMs() < LAST_MOMENT_MS;
     try {
-      if ('value' in result && (await this.settings.shouldStore(result.value)) !== false) return 'store';
+      if ('value' in result && (await this.shouldStore(result.value)) !== false) return 'store';
     } catch (error) {
       log(
         'error',
@@ -50,7 +50,16 @@ export class ResponsePolicy implements ResultPolicy {
       return 'store';
     }
     if (isLate) return 'still running';
-    return 'error' in result || isUnsure(result.value) ? 'unsure' : 'not done';
+    return 'error' in result || this.isUnsure(result.value) ? 'unsure' : 'not done';
+  }
+
+  protected shouldStore(response: unknown): boolean | Promise<boolean> {
+    return this.settings.shouldStore(response);
+  }
+
+  /** For a response that is not stored: whether the operation may have taken effect. */
+  protected isUnsure(response: unknown): boolean {
+    return isUnsure(response);
   }
 
   serialise(result: Result): Payload {

@@ -8,6 +8,9 @@ const MARKER_BYTES = 64;
 /** Beside 5xx, the statuses that say "not done; send it again". */
 const NOT_DONE = new Set([307, 308, 401, 403, 408, 421, 423, 425, 429]);
 
+/** Only a wrapper around all of a streaming handler sees its stream. */
+export const WRAP_OUTERMOST = 'To stream, put wrap around the whole chain or streaming handler.';
+
 /** What `formatRefusal` returns. It is put into the shape that the front end needs. */
 export interface GatewayResponse {
   statusCode: number;
@@ -43,12 +46,14 @@ export function isUnsure(response: unknown): boolean {
 export function serialise(response: unknown, keepCookies: boolean): string {
   const kept = hasStatus(response) && !keepCookies ? withoutCookies(response) : response;
   const isBinary = ArrayBuffer.isView(response) || ArrayBuffer.isView(Object(response).body);
+  let fault = 'It is not JSON, or has a binary body';
   try {
-    if (!isBinary && !holdsStream(response, new Set())) return JSON.stringify(kept) ?? 'null';
+    if (holdsStream(response, new Set())) fault = `It holds a stream. ${WRAP_OUTERMOST}`;
+    else if (!isBinary) return JSON.stringify(kept) ?? 'null';
   } catch {
     // The error's own message may quote the response.
   }
-  throw new Error('It is not JSON, has a binary body, or holds a stream');
+  throw new Error(fault);
 }
 
 /** JSON would keep a stream's insides, and a replay of those is no response at all. */

@@ -53,16 +53,6 @@ describe.each([3, 4])('under aws-lambda-ric %i', (version) => {
       (await invoke(version, 'completions.perTenant', request, { tenantId })).runs;
     expect([await runsOf('blue'), await runsOf('green'), await runsOf('blue')]).toEqual([1, 1, 0]);
   });
-
-  test('streamifyResponse and wrap, in either order, give a clear error before anything runs', async () => {
-    const op = operation();
-    const errorMessage = expect.stringContaining('wrap cannot take a streaming handler');
-    const send = (handler) => invoke(version, handler, event(op.key));
-    expect(await send('streaming.unwrapped')).toMatchObject({ streamed: expect.any(String), runs: 1 });
-    expect(await send('streaming.handler')).toMatchObject({ error: { errorMessage }, runs: 0 });
-    expect(await send('streaming-inside.handler')).toMatchObject({ initError: { errorMessage }, runs: 0 });
-    expect(await op.item()).toBeUndefined();
-  });
 });
 
 test('withDurableExecution around wrap fails with a clear error before anything runs', async () => {

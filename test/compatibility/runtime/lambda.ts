@@ -7,6 +7,7 @@ import { createServer } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
+import { finished } from 'node:stream/promises';
 import { afterAll, jest } from '@jest/globals';
 import { listen } from '../../../local/listen.ts';
 import { ROOT } from '../../support/run.ts';
@@ -33,10 +34,18 @@ export const traceOf = (index) => `1-60000000-${String(index).padStart(24, '0')}
 
 /**
  * Starts a new instance of `handler` ("file.export"), and sends it the events in turn. Each answer is
- * `{ response }`, `{ error }`, `{ streamed }` or `{ initError }`. Aborting `signal` crashes the instance.
+ * `{ response }`, `{ error }`, `{ streamed }`, `{ streamed, error }` or `{ initError }`. Aborting `signal` crashes
+ * the instance. `onStream` gets each stream as it starts to arrive.
  */
 export async function runInstance(version, handler, events, options = {}) {
-  const { root = join(ROOT, 'test/compatibility/runtime/functions'), env, tenantId, signal } = options;
+  const {
+    root = join(ROOT, 'test/compatibility/runtime/functions'),
+    env,
+    tenantId,
+    signal,
+    onStream,
+    timeoutMs = 30_000,
+  } = options;
   const overHttp = [];
   let sent = 0;
 
@@ -45,7 +54,7 @@ export async function runInstance(version, handler, events, options = {}) {
     if (request.url.endsWith('/next')) {
       response.writeHead(200, {
         'Lambda-Runtime-Aws-Request-Id': randomUUID(),
-        'Lambda-Runtime-Deadline-Ms': Date.now() + 30_000,
+        'Lambda-Runtime-Deadline-Ms': Date.now() + timeoutMs,
         'Lambda-Runtime-Invoked-Function-Arn': 'arn:aws:lambda:us-east-1:000000000000:function:test',
         'Lambda-Runtime-Trace-Id': `Root=${traceOf(sent)};Parent=0000000000000001;Sampled=1`,
         ...(tenantId && { 'Lambda-Runtime-Aws-Tenant-Id': tenantId }),
@@ -53,11 +62,18 @@ export async function runInstance(version, handler, events, options = {}) {
       if (sent < events.length) response.end(JSON.stringify(events[sent++]));
       return;
     }
-    const body = await text(request).catch(String);
+    let body = '';
+    request.setEncoding('utf8').on('data', (chunk) => {
+      body += chunk;
+    });
+    onStream?.(request);
+    await finished(request).catch(() => {});
+    if (!request.complete) return;
     const failure = request.trailers['lambda-runtime-function-error-body'];
     if (request.url.endsWith('/init/error')) overHttp.push({ initError: JSON.parse(body) });
-    else overHttp.push(failure ? { error: JSON.parse(atob(failure)) } : { streamed: body });
-    child.kill('SIGKILL');
+    else overHttp.push({ streamed: body, ...(failure && { error: JSON.parse(atob(failure)) }) });
+    if (sent > 0 && sent < events.length) response.writeHead(202).end();
+    else child.kill('SIGKILL');
   });
 
   // A stream reuses the connection that brought its event, however slow the machine is.

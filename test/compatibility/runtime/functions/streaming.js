@@ -1,7 +1,31 @@
+import { existsSync } from 'node:fs';
+import { pipeline } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { wrap } from '../../../../lambda/wrap.ts';
+import '../../../../local/awslambda.ts';
 import { work } from './work.js';
 
-const stream = async (_event, responseStream) => void responseStream.end(work().body);
+async function* chunks({ repeats = 1, waitsFor, ending }) {
+  yield `${work().body} `.repeat(repeats);
+  while (waitsFor && !existsSync(waitsFor)) await sleep(10);
+  if (ending === 'throw') throw new Error('the model failed');
+  yield 'done';
+}
 
-export const unwrapped = awslambda.streamifyResponse((...args) => stream(...args));
-export const handler = awslambda.streamifyResponse(wrap(stream));
+/** The event's `script` says what it does. It is not part of the fingerprint, so a retry can have another. */
+async function answer({ script = {} }, responseStream) {
+  const stream = awslambda.HttpResponseStream.from(responseStream, {
+    statusCode: 201,
+    headers: { 'X-Model': 'm' },
+  });
+  if (script.ending === 'only end') stream.end(work().body);
+  else if (script.ending === 'destroy')
+    stream.write(work().body, () => stream.destroy(new Error('the model failed')));
+  else await pipeline(chunks(script), stream);
+  if (script.ending !== 'throw later') return;
+  await sleep(1000);
+  throw new Error('too late');
+}
+
+export const handler = wrap(awslambda.streamifyResponse((...args) => answer(...args)));
+export const inside = awslambda.streamifyResponse(wrap(answer));

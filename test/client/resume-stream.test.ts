@@ -3,8 +3,8 @@ import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterEach, expect, test } from '@jest/globals';
-import { IdempotentFetchError, idempotentFetch } from '../client/idempotent-fetch.ts';
-import { listen } from '../local/listen.ts';
+import { IdempotentFetchError, idempotentFetch } from '../../client/idempotent-fetch.ts';
+import { listen } from '../../local/listen.ts';
 
 const SSE = 'text/event-stream';
 const RESUME = { resumeStream: true, baseDelayMs: 1 };

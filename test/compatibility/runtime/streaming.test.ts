@@ -1,0 +1,123 @@
+// A streaming wrap under AWS's own runtime clients. An instance is killed the moment that its last stream ends.
+import { once } from 'node:events';
+import { rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { describe, expect, test } from '@jest/globals';
+import { event } from '../../support/events.ts';
+import { operation, replayOf, until } from '../../support/harness.ts';
+import { withProxy } from '../../support/proxy.ts';
+import { invoke, runInstance } from './lambda.ts';
+
+const HEAD = { statusCode: 201, headers: { 'X-Model': 'm' } };
+const WHOLE = { ...HEAD, body: expect.stringMatching(/^[\w-]{36} done$/) };
+
+function responseOf({ streamed, error }) {
+  const [prelude, body] = streamed.split('\0'.repeat(8));
+  return { ...JSON.parse(prelude), body, error: error?.errorMessage };
+}
+
+describe.each([3, 4])('under aws-lambda-ric %i', (version) => {
+  const request = (op, script) => event(op.key, { via: 'REST API', script });
+  const send = (op, script, options) => invoke(version, 'streaming.handler', request(op, script), options);
+  async function sendAll(...events) {
+    const { answers, output } = await runInstance(version, 'streaming.handler', events);
+    expect(output).not.toContain('middy-idempotency-key');
+    return answers.map(responseOf);
+  }
+  /** Gives the answer to come, once its first bytes have arrived. */
+  async function start(op, script, options) {
+    const { promise, resolve } = Promise.withResolvers();
+    const onStream = (stream) => resolve(once(stream, 'data').then(() => stream));
+    const answer = send(op, script, { ...options, onStream });
+    return { answer, stream: await Promise.race([promise, answer]) };
+  }
+
+  test('a SIGKILL just after the end loses nothing', async () => {
+    const op = operation();
+    const first = responseOf(await send(op));
+    expect([first, await op.state()]).toEqual([WHOLE, 'finished']);
+    const [retry, reused] = await sendAll(request(op), { ...request(op), body: 'another' });
+    expect(retry).toEqual(replayOf(first));
+    expect(reused).toMatchObject({
+      statusCode: 409,
+      body: expect.stringContaining('idempotency_key_reused'),
+    });
+  });
+
+  test('a failure after the first byte breaks the stream, and the same instance serves the retry', async () => {
+    const op = operation();
+    const broken = { ...HEAD, body: expect.stringMatching(/^[\w-]{36} ?$/), error: 'the model failed' };
+    const scripts = [{ ending: 'throw' }, { ending: 'destroy' }, {}, {}];
+    const answers = await sendAll(...scripts.map((script) => request(op, script)));
+    expect(answers).toEqual([broken, broken, WHOLE, replayOf(answers[2])]);
+  });
+
+  test("end('body') keeps its status, and a throw long after the end leaves that end clean", async () => {
+    const [a, b] = [operation(), operation()];
+    const events = [
+      request(a, { ending: 'only end' }),
+      request(a),
+      request(b, { ending: 'throw later' }),
+      request(b),
+    ];
+    const [ended, replay, clean, again, unkeyed] = await sendAll(...events, request({}));
+    expect([ended, replay]).toEqual([{ ...HEAD, body: expect.any(String) }, replayOf(ended)]);
+    expect([clean, again, unkeyed]).toEqual([WHOLE, WHOLE, WHOLE]);
+    expect(again.body).not.toBe(clean.body);
+  });
+
+  test('a duplicate in mid-stream waits, and gets all of it', async () => {
+    const op = operation();
+    const waitsFor = join(tmpdir(), op.key);
+    const { answer } = await start(op, { waitsFor });
+    // The first stream goes on only when the duplicate has met its claim, and is polling.
+    await withProxy(async (proxy) => {
+      const duplicate = send(op, {}, { env: { AWS_ENDPOINT_URL_DYNAMODB: proxy.url } });
+      await until(() => proxy.steps().includes('poll'));
+      writeFileSync(waitsFor, '');
+      const first = responseOf(await answer);
+      rmSync(waitsFor);
+      expect([first, responseOf(await duplicate), (await duplicate).runs]).toEqual([
+        WHOLE,
+        replayOf(first),
+        0,
+      ]);
+    });
+  });
+
+  test('a caller that has disconnected does not hold up the record', async () => {
+    const op = operation();
+    const crash = new AbortController();
+    const { answer, stream } = await start(op, { repeats: 160_000 }, { signal: crash.signal });
+    stream.pause();
+    await until(async () => (await op.state()) === 'finished');
+    crash.abort();
+    expect((await answer).streamed).toBeUndefined();
+    const retry = await send(op);
+    const { body } = responseOf(retry);
+    expect([retry.runs, body.length, body.slice(-4)]).toEqual([0, 160_000 * 37 + 4, 'done']);
+  });
+
+  test('a timeout stores nothing, and the retry runs once the lease is over', async () => {
+    const op = operation();
+    const timeout = new AbortController();
+    const { answer } = await start(op, { waitsFor: join(tmpdir(), op.key) }, { signal: timeout.signal });
+    timeout.abort();
+    await answer;
+    const early = await send(op, {}, { timeoutMs: 2000 });
+    expect([responseOf(early).statusCode, early.runs]).toEqual([429, 0]);
+    await op.endLease();
+    expect(responseOf(await send(op))).toEqual(WHOLE);
+  });
+
+  test('a wrap inside streamifyResponse says where it belongs, before anything runs', async () => {
+    const op = operation();
+    const errorMessage = expect.stringContaining('put wrap around the whole chain');
+    expect(await invoke(version, 'streaming.inside', request(op))).toMatchObject({
+      error: { errorMessage },
+      runs: 0,
+    });
+    expect(await op.item()).toBeUndefined();
+  });
+});
