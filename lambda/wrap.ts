@@ -2,7 +2,7 @@ import type { LambdaContext } from './idempotency/handler/context.ts';
 import type { Unspecified } from './idempotency/handler/options.ts';
 import { wrapBuffered } from './idempotency/http/buffered.ts';
 import type { IdempotencyOptions } from './idempotency/http/options.ts';
-import { STREAMING } from './idempotency/http/stream-prelude.ts';
+import { STREAMING } from './idempotency/http/stream-runtime.ts';
 import { wrapStreaming } from './idempotency/http/streaming.ts';
 
 export { commit } from './idempotency/handler/commit.ts';

@@ -1,14 +1,14 @@
 // Calls a streaming handler as Lambda's runtime does, and reads its stream as a gateway does.
 import { Writable } from 'node:stream';
-import { finished } from 'node:stream/promises';
 import { type GatewayResponse, withOneHeaderMap } from '../lambda/idempotency/http/response.ts';
 import {
   asChunk,
   DEFAULT_TYPE,
   DELIMITER,
+  endOf,
   type RuntimeStream,
   splitPrelude,
-} from '../lambda/idempotency/http/stream-prelude.ts';
+} from '../lambda/idempotency/http/stream-runtime.ts';
 
 export type Head = Pick<GatewayResponse, 'statusCode' | 'headers' | 'cookies'>;
 
@@ -28,7 +28,7 @@ export async function invokeStreaming(
   receiver: Receiver,
 ): Promise<void> {
   const stream = new LocalStream(receiver);
-  const ended = finished(stream);
+  const ended = endOf(stream);
   ended.catch(() => {});
   try {
     await call(stream);

@@ -91,6 +91,7 @@ describe('a failure', () => {
       (stream) => partly(stream) && setTimeout(() => stream.destroy(), 5),
       'part',
     ],
+    ['a stream destroyed and then ended', (stream) => partly(stream) && stream.destroy().end(), 'part'],
     ['a write after the end', (stream) => partly(stream) && stream.end().write('more'), 'part'],
   ])('%s frees the key, and then breaks the stream', async (_, respond, body) => {
     const op = streamedOperation();
@@ -110,6 +111,14 @@ describe('a failure', () => {
     goOn.resolve();
     expect([(await first).error, await op.item()]).toEqual([failure, undefined]);
   });
+
+  test('just after the end is not passed on as an end while the key is freed', () =>
+    withProxy(async (proxy) => {
+      proxy.fail('release', (release) => sleep(300).then(release.deliver));
+      const respond = (stream) => withHead(stream).end('part') && fail();
+      const call = streamedOperation().streaming(respond, { client: proxy.client }).start();
+      expect([(await call.done).error, call.hasEnded]).toEqual([failure, false]);
+    }));
 
   test('stops what the handler left running from reaching the caller', async () => {
     const op = streamedOperation();
@@ -206,8 +215,8 @@ describe('a refusal', () => {
       (stream, refused) => refused.catch(() => withHead(stream).end()),
       UNAVAILABLE,
     ],
-    ['has sent bytes, and throws it', (stream, refused) => withHead(stream).write('a') && refused],
-    ['catches it, and sends bytes', (stream, refused) => refused.catch(() => says(stream, 1))],
+    ['has sent bytes, and throws it', (stream, refused) => withHead(stream).write('a') && refused, undefined],
+    ['catches it, and sends bytes', (stream, refused) => refused.catch(() => says(stream, 1)), undefined],
   ])("of a step, in a handler that %s, is never the handler's success", (_, respond, refusal) =>
     withProxy(async (proxy) => {
       const op = streamedOperation();

@@ -90,6 +90,7 @@ describe.each([
     ['a throw before the first byte', () => Promise.reject(new Error('no'))],
     ['a throw after it', (stream) => stream.write('a') && Promise.reject(new Error('no'))],
     ['a destroyed stream', (stream) => stream.write('a') && stream.destroy()],
+    ['a stream destroyed and then ended', (stream) => stream.destroy().end()],
     ['a stream destroyed with an error', (stream) => stream.destroy(new Error('no'))],
     ['a content type that comes too late', (stream) => stream.write('a') && stream.setContentType('a/b')],
     [

@@ -4,7 +4,7 @@ import { isUtf8 } from 'node:buffer';
 import { Writable } from 'node:stream';
 import { MAX_JSON_BYTES } from '../protocol/record.ts';
 import type { GatewayResponse } from './response.ts';
-import { asChunk, DEFAULT_TYPE, type RuntimeStream, splitPrelude } from './stream-prelude.ts';
+import { asChunk, DEFAULT_TYPE, type RuntimeStream, splitPrelude } from './stream-runtime.ts';
 
 export class StreamRecorder extends Writable implements RuntimeStream {
   declare _onBeforeFirstWrite?: RuntimeStream['_onBeforeFirstWrite'];

@@ -2,7 +2,6 @@
 //
 // The handler has succeeded once its promise has resolved and its stream has ended. Its bytes go to the caller at
 // once, but its end only when the key is settled, so a caller that has seen the end can count on the record.
-import { finished } from 'node:stream/promises';
 import type { LambdaContext } from '../handler/context.ts';
 import { callChain } from '../handler/enclosing.ts';
 import { setupError, type Unspecified } from '../handler/options.ts';
@@ -12,8 +11,8 @@ import { type Admitted, createGate } from './gate.ts';
 import { type IdempotencyOptions, settingsOf } from './options.ts';
 import type { HttpRun } from './policy.ts';
 import { StreamPolicy } from './stream-policy.ts';
-import { HIGH_WATER_MARK, type RuntimeStream, STREAMING, sendWhole } from './stream-prelude.ts';
 import { StreamRecorder } from './stream-recorder.ts';
+import { endOf, HIGH_WATER_MARK, type RuntimeStream, STREAMING, sendWhole } from './stream-runtime.ts';
 
 /** A duplicate is usually a caller that has reconnected. It is answered before a gateway's 30 s of silence are up. */
 const WAIT_MS = 25_000;
@@ -52,17 +51,17 @@ type Call = (stream: RuntimeStream) => Promise<unknown>;
 
 async function record(call: Call, stream: RuntimeStream, { run, close }: Admitted): Promise<unknown> {
   const recorder = new StreamRecorder(stream, () => warnIfInStep(run));
-  const ended = finished(recorder);
-  let endTimer: ReturnType<typeof setTimeout> | undefined;
-  const startEndTimer = (): void => {
-    endTimer = setTimeout(() => recorder.passEnd(), END_DELAY_MS);
-  };
-  // A destroyed stream counts only once the promise has settled, since the handler may still be at work.
-  ended.catch(() => {});
-  recorder.on('finish', startEndTimer);
-
+  const ended = endOf(recorder);
   let returned: unknown;
-  let result: Result;
+  let result: Result | undefined;
+  let endTimer: ReturnType<typeof setTimeout> | undefined;
+  ended.then(
+    () => {
+      if (!result) endTimer = setTimeout(() => recorder.passEnd(), END_DELAY_MS);
+    },
+    // A destroyed stream counts only once the promise has settled, since the handler may still be at work.
+    () => {},
+  );
   try {
     returned = await callChain.run(run, call, recorder);
     await ended;
@@ -71,7 +70,7 @@ async function record(call: Call, stream: RuntimeStream, { run, close }: Admitte
     result = { error };
   }
   // Nothing that the handler left running may send bytes, or the end, while the key is being settled.
-  recorder.off('finish', startEndTimer).destroy();
+  recorder.destroy();
   clearTimeout(endTimer);
 
   const reply = await close(result);

@@ -16,6 +16,7 @@ test("every TypeScript example in the manual compiles, and so do the public type
   linkModules(folder);
   const paths = {
     'middy-idempotency-key': [join(ROOT, 'lambda/wrap.ts')],
+    'middy-idempotency-key/awslambda': [join(ROOT, 'local/awslambda.ts')],
     'middy-idempotency-key/cdk': [join(ROOT, 'lib/index.ts')],
     'middy-idempotency-key/client': [join(ROOT, 'client/idempotent-fetch.ts')],
     'middy-idempotency-key/local': [join(ROOT, 'local/index.ts')],

@@ -26,6 +26,15 @@ export function asChunk(value: unknown): unknown {
   return typeof value === 'string' || ArrayBuffer.isView(value) ? value : JSON.stringify(value);
 }
 
+/** It rejects if the stream is destroyed first. Node's `finished` takes a `destroy()` and then an `end()` for an end. */
+export function endOf(stream: Writable): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const onClose = (): void =>
+      stream.writableFinished ? resolve() : reject(new Error('The stream was destroyed.'));
+    stream.on('error', reject).on('close', onClose);
+  });
+}
+
 /** Gives `undefined` if there should be a prelude, and `bytes` does not start with a whole one. */
 export function splitPrelude(bytes: Buffer, type: string): [head: GatewayResponse, body: Buffer] | undefined {
   if (type !== PRELUDE_TYPE) return [{ statusCode: 200, headers: { 'Content-Type': type } }, bytes];
