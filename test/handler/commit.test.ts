@@ -6,6 +6,7 @@ import { context, event } from '../support/events.ts';
 import {
   captureLogs,
   created,
+  deleteItem,
   FORMS,
   GONE,
   IN_PROGRESS,
@@ -296,7 +297,10 @@ test('both helpers throw on a context that the middleware has not seen', async (
 describe('downstreamKey', () => {
   const keyFor = async (request, label = 'refund') => {
     const handler = wrap(async (_event, own) => ({ statusCode: 500, body: downstreamKey(own, label) }));
-    return (await handler(request, context())).body;
+    const { body } = await handler(request, context());
+    // The failure has paused the key, which would refuse another body.
+    await deleteItem('acme#downstream');
+    return body;
   };
 
   test('is the same on every attempt, and in every release', async () => {

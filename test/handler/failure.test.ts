@@ -69,11 +69,13 @@ describe.each(Object.entries(DOORS))('%s', (door, attempt) => {
         'RangeError',
         declined.message,
         'DECLINED',
-        undefined,
+        '4242',
       ]);
     }
     expect(errors.map(({ cause }) => cause)).toEqual([declined, undefined]);
-    expect(logs(op.key)).toEqual([expect.stringMatching(/threw, and its failure is kept.*was declined/)]);
+    expect(logs(op.key).filter((line) => !line.includes('is paused'))).toEqual([
+      expect.stringMatching(/threw, and its failure is kept.*was declined/),
+    ]);
   });
 
   test.each([

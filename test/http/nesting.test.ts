@@ -256,3 +256,15 @@ test("a route that Middy gave up on keeps its router's claim, whatever response 
   expect((await op.instance((_run, own, sent) => route(sent, own))()).statusCode).toBe(504);
   expect(refusalOf(await op.instance(created, reject)())).toEqual(IN_PROGRESS);
 });
+
+test('a router with no claim gets its key back from a route that has failed, and can store an answer of its own', async () => {
+  const op = operation((handler, options) => {
+    const failing = wrap(() => ({ statusCode: 500 }), { client });
+    return wrap((sent, own) => failing(sent, own).then(() => handler(sent, own)), {
+      ...options,
+      concurrency: 'race',
+    });
+  });
+  const first = await op.instance()();
+  expect([await op.instance()(), op.kinds()]).toEqual([replayOf(first), ['ran', 'replayed']]);
+});

@@ -1,7 +1,8 @@
-// Version 0.2.0 shares the table with this code during a deploy and after a rollback.
+// Earlier releases share the table with this code during a deploy and after a rollback.
 import { readFileSync } from 'node:fs';
-import { expect, test } from '@jest/globals';
+import { describe, expect, test } from '@jest/globals';
 import * as current from '../../lambda/wrap.ts';
+import { testContext } from '../../testing/index.ts';
 import { context, event } from '../support/events.ts';
 import {
   captureLogs,
@@ -16,11 +17,13 @@ import {
   UNAVAILABLE,
   UNKNOWN,
 } from '../support/harness.ts';
-import { loadRelease } from '../support/releases.ts';
+import { loadRelease, RELEASES } from '../support/releases.ts';
 
 captureLogs();
 
-const [first, last] = [await loadRelease('0.1.0'), await loadRelease('0.2.0')];
+const [first, second] = [await loadRelease('0.1.0'), await loadRelease('0.2.0')];
+const last = await loadRelease(RELEASES.at(-1));
+const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
 const failed = () => ({ statusCode: 500 });
 const fail = () => Promise.reject(new Error('it failed'));
 
@@ -34,6 +37,8 @@ function shared() {
 test.each([
   ['a deploy', last, current],
   ['a rollback', current, last],
+  ['a deploy from 0.2', second, current],
+  ['a rollback to 0.2', current, second],
 ])('across %s, finished steps are seen and an unsure one stays unsure', async (_, before, after) => {
   const { op, send } = shared();
   const checkout =
@@ -52,14 +57,44 @@ test.each([
   expect([await send(before, created), op.runs]).toEqual([replayOf(response), 2]);
 });
 
-test.each([
+describe.each([
   ['0.1', first],
-  ['0.2', last],
-])('%s lets only the same request take a paused key', async (_, version) => {
-  const { send } = shared();
-  await send(current, (_run, own) => current.step(own, 'a', () => 1).then(failed));
-  expect(refusalOf(await send(version, created, { body: 'other' }))).toEqual(REUSED);
-  expect((await send(version, created)).statusCode).toBe(201);
+  ['0.2', second],
+  ['the last release', last],
+])('%s', (_, release) => {
+  test.each([
+    ['a step', (own) => current.step(own, 'a', () => 1)],
+    ['downstreamKey', async (own) => current.downstreamKey(own, 'a')],
+  ])('lets only the same request take a key that was paused after %s', async (_, work) => {
+    const { send } = shared();
+    await send(current, (_run, own) => work(own).then(failed));
+    expect(refusalOf(await send(release, created, { body: 'other' }))).toEqual(REUSED);
+    expect((await send(release, created)).statusCode).toBe(201);
+  });
+
+  test("waits for this code's claim, and replays its record", async () => {
+    const { op, send } = shared();
+    const running = await op.paused(created, { version: current });
+    expect(refusalOf(await send(release, created))).toEqual(IN_PROGRESS);
+    const response = await running.resume();
+    expect(await send(release, created)).toEqual(replayOf(response));
+  });
+});
+
+test('the last release gives out the same downstreamKey after a pause, and its failure frees the key', async () => {
+  const { op, send } = shared();
+  const keyOf = async (release) =>
+    (await send(release, (_run, own) => ({ ...failed(), body: release.downstreamKey(own, 'pay') }))).body;
+  expect(await keyOf(current)).toBe(await keyOf(last));
+  expect(await op.state()).toBeUndefined();
+});
+
+test("the last release gives a kept failure's fields as this code does", async () => {
+  const { op } = shared();
+  const options = { name: 'job', key: () => op.key, client, shouldRetry: false };
+  const decline = () => Promise.reject(Object.assign(new Error('No'), { type: 'card', statusCode: 402 }));
+  for (const release of [current, last])
+    await expect(release.once(decline, options)()).rejects.toMatchObject({ type: 'card', statusCode: 402 });
 });
 
 test.each([
@@ -71,7 +106,7 @@ test.each([
   await send(current, (_run, own) =>
     current.step(own, 'a', work, { shouldRetry: false }).then(failed, failed),
   );
-  expect(refusalOf(await send(last, (run, own) => last.step(own, 'a', () => created(run))))).toEqual(
+  expect(refusalOf(await send(second, (run, own) => second.step(own, 'a', () => created(run))))).toEqual(
     UNAVAILABLE,
   );
 
@@ -79,7 +114,7 @@ test.each([
   await current
     .once(work, { ...options, shouldRetry: false })()
     .catch(() => {});
-  await expect(last.once(() => 'ran again', options)()).rejects.toMatchObject({ code: UNAVAILABLE[1] });
+  await expect(second.once(() => 'ran again', options)()).rejects.toMatchObject({ code: UNAVAILABLE[1] });
 });
 
 test.each([
@@ -92,10 +127,15 @@ test.each([
   expect(refusalOf(await send(outer, (_run, own, sent) => route(sent, own)))).toEqual(IN_PROGRESS);
 });
 
-test("the state that two builds share is named by this package's version", () => {
-  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
-  const name = `middy-idempotency-key/${version.replace(/\.\d+$/, '')}/runs`;
-  expect(Object.getOwnPropertySymbols(globalThis)).toContain(Symbol.for(name));
+test("the state that two builds share, and the test seam, are named by this package's version", () => {
+  const named = (name) => Symbol.for(`middy-idempotency-key/${version.replace(/\.\d+$/, '')}/${name}`);
+  expect(Object.getOwnPropertySymbols(globalThis)).toContain(named('runs'));
+  expect(Object.getOwnPropertySymbols(testContext())).toContain(named('seam'));
+});
+
+test('the release before this version has a fixture, which the simulation then uses', () => {
+  const [major, minor] = version.split('.');
+  expect(RELEASES.at(-1)).toMatch(`${major}.${minor - 1}.`);
 });
 
 test('a paused key and records in format 2 open as 0.3 stored them', async () => {

@@ -55,7 +55,8 @@ test.concurrent("when DynamoDB goes down after the claim, the caller gets the ha
   withProxy(async (proxy) => {
     const op = operation();
     const first = await op.paused(created, { client: proxy.client }, context(3000));
-    proxy.stop();
+    // The port stays taken, or another test's proxy could get it and answer.
+    proxy.fail('any', () => undefined, Infinity);
     expect((await first.resume()).statusCode).toBe(201);
     expect(op.kinds()).toEqual(['unrecorded']);
   }));

@@ -1,12 +1,17 @@
 // Earlier releases share the table with this code during a deploy and after a rollback. Each fixture is one's source:
-// git archive --format=tar.gz <commit> lambda/wrap.ts lambda/idempotency, at fd75a92 for 0.1.0 and e5e9d95 for 0.2.0.
-import { mkdtempSync, rmSync, symlinkSync } from 'node:fs';
+// git archive --format=tar.gz <commit> lambda/wrap.ts lambda/idempotency, at fd75a92, e5e9d95 and effa1ce in turn.
+import { mkdtempSync, readdirSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { ROOT, succeed } from './run.ts';
 
-/** Gives the main module of release '0.1.0' or '0.2.0'. Each call loads a copy of its own. */
+/** The version of each fixture, oldest first. */
+export const RELEASES = readdirSync(join(ROOT, 'test/fixtures'))
+  .flatMap((name) => /^release-(.+)\.tar\.gz$/.exec(name)?.[1] ?? [])
+  .sort((a, b) => a.localeCompare(b, 'en', { numeric: true }));
+
+/** Gives the main module of one of `RELEASES`. Each call loads a copy of its own. */
 export async function loadRelease(version) {
   const folder = mkdtempSync(join(tmpdir(), 'release-'));
   try {
@@ -14,7 +19,7 @@ export async function loadRelease(version) {
     symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction');
     return await import(pathToFileURL(join(folder, 'lambda/wrap.ts')).href);
   } finally {
-    // Neither release imports anything later, so its files are not needed once it has loaded.
+    // No release imports anything later, so its files are not needed once it has loaded.
     rmSync(folder, { recursive: true });
   }
 }

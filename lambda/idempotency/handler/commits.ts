@@ -2,11 +2,17 @@
 import type { CommitResult, FinalCommit } from '../protocol/commit.ts';
 import type { Snapshot } from './result.ts';
 
+const TRANSIENT = Symbol.for('middy-idempotency-key/transient');
+
+/** Whether a commit threw this because DynamoDB stayed busy. */
+export const isTransientCommitError = (error: object): boolean => TRANSIENT in error;
+
 export class Commits {
   #lastTurn: Promise<unknown> | undefined;
   #final: FinalCommit | undefined;
   #committed: Snapshot | undefined;
   #mayLandLate = false;
+  #lastFailureWasTransient = false;
 
   /** Settles when every commit so far has, and never rejects. Absent if there has been none. */
   get pending(): Promise<unknown> | undefined {
@@ -28,6 +34,10 @@ export class Commits {
     return this.#mayLandLate;
   }
 
+  get lastFailureWasTransient(): boolean {
+    return this.#lastFailureWasTransient;
+  }
+
   /** It rejects unless the commit is known to be done. With no key, `send` gives nothing or throws. */
   add(
     takeSnapshot: () => Snapshot,
@@ -39,7 +49,9 @@ export class Commits {
       const snapshot = takeSnapshot();
       const result = this.#final ?? (await send(snapshot));
       if (result?.kind === 'rejected') {
-        this.#mayLandLate ||= result.mayLandLate;
+        this.#mayLandLate ||= result.inDoubt;
+        this.#lastFailureWasTransient = result.isTransient;
+        if (result.isTransient) Reflect.defineProperty(Object(result.error), TRANSIENT, { value: true });
         throw result.error;
       }
       this.#final = result;

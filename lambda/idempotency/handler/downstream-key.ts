@@ -1,3 +1,5 @@
+import type { Ending, Hold } from '../protocol/attempt.ts';
+import { pauseIfFree } from '../protocol/give-up.ts';
 import { digestOf } from '../store/keys.ts';
 import { runOf } from './enclosing.ts';
 
@@ -6,15 +8,28 @@ import { runOf } from './enclosing.ts';
  * It is the same on every attempt at this request, and differs for any other org, key, request, step or label.
  * It has 43 URL-safe characters. On a request with no key, every invocation gets a new one.
  *
+ * The service may act even if its call fails. So once this has been called, a failure pauses the key: the same
+ * request can go on, and any other gets a 409.
+ *
  * @example
  * await stripe.refunds.create({ charge }, { idempotencyKey: downstreamKey(context, 'refund') });
  */
 export function downstreamKey(context: object, label: string): string {
-  const { root, labels: stepLabels } = runOf(context, 'downstreamKey');
+  const run = runOf(context, 'downstreamKey', label);
   if (typeof label !== 'string') throw new TypeError("downstreamKey takes a label, such as 'refund'.");
-  const labels = [...stepLabels, label];
-  const claim = root.hold?.claim;
+  const { root } = run;
+  if (!root.hold) return digestOf([root.nonce, ...run.labels, label]);
+  reserveKey(root.hold, root.ending);
+  const { pk, canonical, fingerprint } = root.hold.claim;
   // Other services remember the result: a change here would repeat operations that are retried across a deploy.
-  if (claim) return digestOf([claim.pk, claim.canonical ?? claim.fingerprint, ...labels]);
-  return digestOf([root.nonce, ...labels]);
+  return digestOf([pk, canonical ?? fingerprint, ...run.labels, label]);
+}
+
+/** From now on the key belongs to this request: another body would get another `downstreamKey`, and act again. */
+function reserveKey(hold: Hold, ending: Promise<Ending> | undefined): void {
+  const mayBeFreed = hold.attempt.mode.opensWith === 'claim' && !hold.operation.mayBeHalfDone;
+  hold.operation.noteDownstreamKey();
+  // The function may have failed already, and left a branch running, as `Promise.all` does.
+  if (mayBeFreed)
+    ending?.then(({ kind, paused }) => (kind === 'ran' || paused ? undefined : pauseIfFree(hold)));
 }

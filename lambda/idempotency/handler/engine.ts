@@ -3,6 +3,7 @@ import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { type Cache, createCache } from '../protocol/cache.ts';
 import { type Mode, modeOf } from '../protocol/mode.ts';
 import { parseSchema, type TableSchema } from '../store/schema.ts';
+import type { Table } from '../store/store.ts';
 import type { SharedSettings } from './options.ts';
 
 export interface Engine {
@@ -12,6 +13,7 @@ export interface Engine {
   client(): DynamoDBClient;
   tableName(): string;
   schema(): TableSchema | undefined;
+  table(remainingMs: () => number): Table;
   /** True the first time that it is asked about a subject. */
   isFirstWarning(subject: string): boolean;
 }
@@ -21,14 +23,15 @@ const MOST_WARNINGS = 1000;
 
 export function createEngine(entryPoint: 'wrap' | 'once', settings: SharedSettings): Engine {
   let client = settings.client as DynamoDBClient | undefined;
+  // Lambda gives start-up a whole core, and a small function's requests only a fraction of one.
+  if (process.env.AWS_LAMBDA_INITIALIZATION_TYPE) client ??= defaultClientIfPossible();
   let { tableName, tableSchema } = settings;
   const warned = new Set<string>();
-  return {
+  const engine: Engine = {
     settings,
     mode: modeOf(entryPoint, settings),
     cache: createCache(settings.cacheBytes),
-    // One attempt a call: retry.ts repeats calls itself, and the SDK's pauses would ignore the deadline.
-    client: () => (client ??= new DynamoDBClient({ maxAttempts: 1 })),
+    client: () => (client ??= defaultClient()),
     tableName: () => (tableName ??= tableNameFromEnvironment()),
     schema() {
       // The variable describes the table that the environment names, and no other.
@@ -36,6 +39,12 @@ export function createEngine(entryPoint: 'wrap' | 'once', settings: SharedSettin
         tableSchema ??= parseSchema(process.env.IDEMPOTENCY_TABLE_SCHEMA, 'IDEMPOTENCY_TABLE_SCHEMA');
       return tableSchema;
     },
+    table: (remainingMs) => ({
+      name: engine.tableName(),
+      schema: engine.schema(),
+      client: engine.client(),
+      remainingMs,
+    }),
     isFirstWarning(subject) {
       if (warned.has(subject)) return false;
       if (warned.size === MOST_WARNINGS) warned.clear();
@@ -43,6 +52,19 @@ export function createEngine(entryPoint: 'wrap' | 'once', settings: SharedSettin
       return true;
     },
   };
+  return engine;
+}
+
+/** One attempt a call: retry.ts repeats calls itself, and the SDK's pauses would ignore the deadline. */
+const defaultClient = (): DynamoDBClient => new DynamoDBClient({ maxAttempts: 1 });
+
+function defaultClientIfPossible(): DynamoDBClient | undefined {
+  try {
+    return defaultClient();
+  } catch {
+    // The first request that needs a client tries again, and gets the error. Requests with no key go on working.
+    return undefined;
+  }
 }
 
 function tableNameFromEnvironment(): string {

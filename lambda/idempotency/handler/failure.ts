@@ -1,12 +1,15 @@
-// What a throw in a step or a `once` function means, and how a failure is kept.
+// What a throw in a step or a `once` function means.
 //
 //                 no shouldRetry   it gives true   it gives false
 //   by default    runs again       runs again      the failure is kept
 //   atMostOnce    410              runs again      410
-import type { Payload } from '../protocol/attempt.ts';
+//
+// A failure is never kept if it may be a timeout's doing, or DynamoDB's.
 import { LAST_MOMENT_MS } from '../protocol/budgets.ts';
 import { log } from '../protocol/log.ts';
+import { inCauseChain } from '../store/faults.ts';
 import { sleep } from '../store/retry.ts';
+import { isTransientCommitError } from './commits.ts';
 import { isRefusal } from './idempotency-error.ts';
 import type { RetryOptions } from './options.ts';
 import type { Verdict } from './result.ts';
@@ -18,7 +21,10 @@ export async function verdictOn(
   run: Run,
 ): Promise<Verdict> {
   if (shouldRetry === undefined || isOurRefusal(error, run)) return 'unsure';
-  if (await isAbortedByTimeout(error, run)) return 'still running';
+  const isAborted = inCauseChain(error, ({ name }) => /Abort|Cancel(l?ed)?Error/.test(name));
+  // Middy aborts first, and its own error reaches the request's run only after a few turns.
+  if (isAborted) await sleep(0);
+  if (run.remainingMs() < LAST_MOMENT_MS || run.timeout.hasFired) return 'still running';
   let retries: unknown;
   try {
     retries = shouldRetry === false ? false : shouldRetry(error);
@@ -31,40 +37,26 @@ export async function verdictOn(
     return 'unsure';
   }
   if (retries) return 'not done';
-  return atMostOnce ? 'unsure' : 'store';
+  if (atMostOnce) return 'unsure';
+  // The call was aborted as its request failed. An error handler inside `wrap` has hidden Middy's own error.
+  const timedOut = isAborted && failedRunAround(run);
+  if (!timedOut) return isStoreFault(error, run) ? 'store unavailable' : 'store';
+  timedOut.timeout.fire();
+  return 'still running';
 }
 
-/** At its early timeout, Middy aborts the calls that have its signal. They throw, but may take effect all the same. */
-async function isAbortedByTimeout(error: unknown, run: Run): Promise<boolean> {
-  // Middy aborts first, and its own error reaches the request's run only after a few turns.
-  if (/Abort|Cancel/.test(Object(error).name)) await sleep(0);
-  return run.remainingMs() < LAST_MOMENT_MS || run.root.verdict === 'still running';
+function failedRunAround({ parent, caller }: Run): Run | undefined {
+  const outer = parent ?? caller;
+  return outer && (outer.isOpen || outer.verdict === 'store' ? failedRunAround(outer) : outer);
 }
 
 /** It looks through `cause`, since the function may have put an error of its own around ours. */
 function isOurRefusal(error: unknown, { commits }: Run): boolean {
-  if (commits.final && commits.final.kind !== 'written') return true;
-  for (let depth = 0, link = error; link && depth < 10; depth++, link = Object(link).cause) {
-    if (isRefusal(link)) return true;
-  }
-  return false;
+  return (!!commits.final && commits.final.kind !== 'written') || inCauseChain(error, isRefusal);
 }
 
-/** Format 2, because a version before 0.3 would take it for a result of `undefined`. */
-export function payloadOfFailure(error: unknown): Payload {
-  const { name, message, code } = Object(error) === error ? Object(error) : { message: String(error) };
-  const failure = {
-    name: typeof name === 'string' ? name : 'Error',
-    message: typeof message === 'string' ? message : '',
-    code: typeof code === 'string' || Number.isFinite(code) ? code : undefined,
-  };
-  return { json: JSON.stringify({ failure }), format: 2 };
-}
-
-/** The error that a stored result stands for, if it is a kept failure. */
-export function failureOf(stored: unknown, options: ErrorOptions | undefined): Error | undefined {
-  const { failure } = Object(stored);
-  if (!failure) return undefined;
-  const { message, ...fields } = failure;
-  return Object.assign(new Error(message, options), fields);
+/** A commit stayed throttled or in conflict: this run's last one, or one in a step whose error it has passed on. */
+function isStoreFault(error: unknown, { hold, commits }: Run): boolean {
+  if (!hold || commits.committed) return false;
+  return commits.lastFailureWasTransient || inCauseChain(error, isTransientCommitError);
 }

@@ -3,8 +3,9 @@ import { types } from 'node:util';
 import type { Fingerprints } from '../store/entry.ts';
 import { digestOf, oncePkOf } from '../store/keys.ts';
 import type { LambdaContext } from './context.ts';
-import { callChain } from './enclosing.ts';
+import { callerOf } from './enclosing.ts';
 import { createEngine } from './engine.ts';
+import { notStarted } from './idempotency-error.ts';
 import type { IfChanged, Kept } from './kept.ts';
 import {
   isFunction,
@@ -21,6 +22,7 @@ import {
   setupError,
   type Unspecified,
 } from './options.ts';
+import { warnIfPlaceholderKey } from './placeholder-key.ts';
 import { Run } from './run.ts';
 import { callOnce, valuePolicy } from './value.ts';
 
@@ -132,7 +134,13 @@ export function once(
       ? { ...keyAlone, canonical: hashOf(await contentOf(input, context)) }
       : keyAlone;
     const identity = { requestId: context.awsRequestId, name, key };
-    const run = new Run(engine, policy, context, identity, { caller: callChain.getStore() });
+    const run = new Run(engine, policy, context, identity, { caller: callerOf(context) });
+    if (run.timeout.hasFired) {
+      run.caller?.steps.noteTimeout();
+      throw notStarted(run.subject, 'its caller has timed out');
+    }
+    run.timeout.watchSignal(rest[0]);
+    warnIfPlaceholderKey(run);
     const answer = await run.open(oncePkOf(name, key), request);
     return callOnce(run, answer, context, (own) => work.call(this, input, own, ...rest), settings);
   };

@@ -14,7 +14,7 @@ export interface SharedOptions {
    * `pk` and `expiresAt`, or `IDEMPOTENCY_TABLE_SCHEMA` if the table's name is from the environment too.
    */
   tableSchema?: TableSchema | undefined;
-  /** A `DynamoDBClient` or a `DynamoDBDocumentClient`. Default: a new client, made on first use. */
+  /** A `DynamoDBClient` or a `DynamoDBDocumentClient`. Default: a new client, made at start-up on Lambda. */
   client?: { send(command: never): unknown } | undefined;
   /** How long a key is remembered. Default: 86400, which is 24 hours. */
   ttlSeconds?: number | undefined;

@@ -1,11 +1,14 @@
-// How a user's function ended, and the policy that says what is stored of that.
+// How a user's function ended, and what is stored of that.
 import type { FailureKind, Payload } from '../protocol/attempt.ts';
 
 /** `timedOut`: Middy gave up on the function, which is still running. */
 export type Result = { value: unknown } | { error: unknown; timedOut?: boolean };
 
-/** Whether a function's own result is stored and, if not, what is known of its effects. */
-export type Verdict = 'store' | FailureKind;
+/**
+ * Whether a function's own result is stored and, if not, what is known of its effects. With `store unavailable`,
+ * it failed because of DynamoDB, and its caller gets the 503.
+ */
+export type Verdict = 'store' | 'store unavailable' | FailureKind;
 
 /** What is to be replayed, serialised at the moment when it was given; or the reason why it cannot be. */
 export interface Snapshot {

@@ -4,19 +4,21 @@ import { randomUUID } from 'node:crypto';
 import type { Attempt, Ending, Hold, Identity, Payload, ToPayload } from '../protocol/attempt.ts';
 import { stepsMs } from '../protocol/budgets.ts';
 import type { CommitResult } from '../protocol/commit.ts';
+import { giveUp } from '../protocol/give-up.ts';
 import { type LogFields, log } from '../protocol/log.ts';
 import { modeOf } from '../protocol/mode.ts';
-import { isPermanent, type Outcome, type RefusalCode } from '../protocol/outcome.ts';
-import { begin, giveUp } from '../protocol/protocol.ts';
+import type { RefusalCode } from '../protocol/outcome.ts';
+import { begin } from '../protocol/protocol.ts';
 import type { Fingerprints } from '../store/entry.ts';
 import { stepPkOf } from '../store/keys.ts';
 import { Commits } from './commits.ts';
 import { isDurable, type LambdaContext, remainingMsOf } from './context.ts';
-import { isTimeout } from './early-timeout.ts';
+import { isTimeout, TimeoutWatch } from './early-timeout.ts';
 import type { Engine } from './engine.ts';
-import { IdempotencyError, notStarted } from './idempotency-error.ts';
+import { notStarted } from './idempotency-error.ts';
 import { KeyLoan, twoRecordsError } from './key-loan.ts';
 import { setupError } from './options.ts';
+import { OutcomeNotes } from './outcome-notes.ts';
 import type { Result, Snapshot, Verdict } from './result.ts';
 import { SEAM, type Seam } from './seam.ts';
 import { settle } from './settle.ts';
@@ -51,22 +53,24 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
   /** For a step: its own label, after those of the steps around it. Otherwise empty. */
   readonly labels: readonly string[];
   readonly parent: Run | undefined;
+  readonly caller: Run | undefined;
   /** The request or `once` call that this step is part of, or else this run. */
   readonly root: Run;
   /** Only in a test. */
   readonly seam: Seam<Run> | undefined;
+  readonly timeout: TimeoutWatch;
   readonly steps = new Steps();
   readonly commits = new Commits();
   readonly #loan = new KeyLoan();
+  readonly #notes: OutcomeNotes;
 
   #state: 'open' | 'closing' | 'out of time' = 'open';
   #hold: Hold | undefined;
   #verdict: Verdict | undefined;
+  #ending: Promise<Ending> | undefined;
   #returned: Snapshot | undefined;
   /** For a step: why it had no result to give its parent. */
   #ownRefusal: RefusalCode | undefined;
-  /** On the root: what it and its steps add to the outcome. */
-  readonly #notes: Pick<Outcome, 'tookOver' | 'stepUnknown'> = { tookOver: false };
   #nonce: string | undefined;
 
   constructor(
@@ -87,6 +91,9 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
     this.identity = identity;
     this.labels = step ? [...step.parent.labels, step.label] : [];
     this.parent = step?.parent;
+    this.caller = caller;
+    this.timeout = step?.parent.timeout ?? new TimeoutWatch(caller?.timeout);
+    this.#notes = step ? step.parent.#notes : new OutcomeNotes();
     this.root = step?.parent.root ?? this;
     // In a test, a function that is not given the test's context must not get past the seam to a real table.
     this.seam = step ? step.parent.seam : (seamOf(context) ?? (caller?.isOpen ? caller.seam : undefined));
@@ -106,6 +113,11 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
   /** What `close` made of the function's own result. */
   get verdict(): Verdict | undefined {
     return this.#verdict;
+  }
+
+  /** What `close` gives. Absent while the run is open. */
+  get ending(): Promise<Ending> | undefined {
+    return this.#ending;
   }
 
   /** What is to be replayed. */
@@ -132,18 +144,11 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
 
   /** Takes the key. If it gives an ending, that is the answer, and the function must not be called. */
   open(pk: string, request: Fingerprints): Promise<Ending | undefined> {
-    const { engine, labels, logFields, remainingMs } = this;
+    const { engine, identity, labels, logFields, remainingMs } = this;
     const { cache, mode } = engine;
     const { ttlSeconds } = engine.settings;
-    return this.#begin(() => {
-      const table = {
-        name: engine.tableName(),
-        schema: engine.schema(),
-        client: engine.client(),
-        remainingMs,
-      };
-      return { table, cache, mode, ttlSeconds, pk, labels, logFields, remainingMs, ...request };
-    });
+    const common = { cache, mode, ttlSeconds, pk, identity, labels, logFields, remainingMs, ...request };
+    return this.#begin(() => ({ ...common, table: engine.table(remainingMs) }));
   }
 
   /** The same for a step, whose key comes from its parent's. */
@@ -175,24 +180,18 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
       return start;
     }
     this.#hold = start;
-    this.root.#notes.tookOver ||= start.tookOver;
+    this.#notes.noteHold(start);
     return undefined;
   }
 
   /** Gives `work` a run of its own, which this one will wait for. It throws at once if no step may start. */
   step(label: string, policy: ResultPolicy, work: (step: Run) => Promise<unknown>): Promise<unknown> {
     const step = new Run(this.engine, policy, this.context, this.identity, { step: { parent: this, label } });
-    const { refusal, workMayStillRun } = this.steps;
+    if (this.timeout.hasFired) this.steps.noteTimeout();
     if (!this.isOpen) throw notStarted(step.subject, 'its parent has ended. Await it');
-    if (this.steps.has(label))
-      throw new TypeError(
-        `${step.subject} has already started in this attempt. Give each step its own label.`,
-      );
-    // A step that was refused for now, or timed out, may have worked. A step in its place would double the effect.
-    if (!this.commits.committed) {
-      if (refusal && !isPermanent(refusal)) throw new IdempotencyError(refusal, step.subject);
-      if (workMayStillRun) throw notStarted(step.subject, 'something before it timed out');
-    }
+    this.steps.checkLabelIsFree(label, step.subject);
+    // After a commit no retry can follow, so no effect can be doubled.
+    if (!this.commits.committed) this.steps.checkNoneInDoubt(step.subject);
     const value = work(step);
     this.steps.add(label, value, () => step.#ownRefusal);
     return value;
@@ -223,11 +222,21 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
   }
 
   /** Settles the key. It waits for all that the function started, since Lambda freezes whatever is left running. */
-  async close(result: Result): Promise<Ending> {
-    const { steps, commits } = this;
+  close(result: Result): Promise<Ending> {
     this.#state = 'closing';
-    const verdict = isTimeout(result) ? 'still running' : await this.policy.judge(result, this);
+    this.#ending = this.#settle(result);
+    return this.#ending;
+  }
+
+  async #settle(result: Result): Promise<Ending> {
+    const { steps, commits, timeout } = this;
+    // A result that the function gave after a timeout had cut its steps short says nothing about their effects.
+    const isCutShort = isTimeout(result) || (timeout.hasFired && steps.workMayStillRun && !commits.committed);
+    const verdict = isCutShort ? 'still running' : await this.policy.judge(result, this);
     this.#verdict = verdict;
+    if (verdict === 'still running' && !this.parent) timeout.fire();
+    const outer = this.parent ?? this.caller;
+    if (verdict !== 'store' && outer?.timeout.hasFired) outer.steps.noteTimeout();
     if (verdict === 'store' && !this.snapshot) this.#returned = this.snapshotOf(result);
     if (steps.running.length > 0 && !(await steps.waitForAll(stepsMs(this)))) this.#runOutOfTime();
     if (steps.workMayStillRun || verdict === 'still running') this.parent?.steps.noteTimeout();
@@ -253,9 +262,7 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
   async report(ending: Ending): Promise<void> {
     const { settings } = this.engine;
     if (!settings.onOutcome && !this.seam) return;
-    const { org, key, name } = this.identity;
-    const code = ending.kind === 'refused' ? ending.code : undefined;
-    const outcome = { kind: ending.kind, org, key, code, ...this.#notes, ...(name && { name }) };
+    const outcome = this.#notes.outcomeOf(this.identity, ending);
     this.seam?.report?.(outcome);
     try {
       await settings.onOutcome?.(outcome);
@@ -280,7 +287,7 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
 
   #noteOwnRefusal(code: RefusalCode | undefined): void {
     this.#ownRefusal = code;
-    if (this.parent && code === 'idempotency_outcome_unknown') this.root.#notes.stepUnknown = true;
+    if (this.parent && code === 'idempotency_outcome_unknown') this.#notes.noteUnknownStep();
   }
 
   #runOutOfTime(): void {

@@ -6,14 +6,16 @@
 //   its commit found the key taken                      is another's         what a duplicate would
 //   a route inside it claimed and settled the key       stays so             what the route's ending gives
 //   a step got a 409, a 429 or a 503                    is given up, unsure  that refusal
+//   its failure is DynamoDB's, and would be kept        is given up, unsure  503
 //   its result is one to store                          is recorded          its own result
 //   a step got a 410                                    is given up, unsure  that 410
 //   anything else                                       is given up          its own result
 import type { Ending, FailureKind, Hold, ToPayload } from '../protocol/attempt.ts';
 import type { FinalCommit } from '../protocol/commit.ts';
 import { answerAsDuplicate, unavailable } from '../protocol/duplicate.ts';
+import { giveUp } from '../protocol/give-up.ts';
 import { isPermanent, type RefusalCode } from '../protocol/outcome.ts';
-import { giveUp, record } from '../protocol/protocol.ts';
+import { record } from '../protocol/protocol.ts';
 import { listLaterSteps } from '../protocol/record.ts';
 import type { Verdict } from './result.ts';
 
@@ -40,13 +42,14 @@ export async function settle(hold: Hold, facts: Facts): Promise<Ending> {
   if (commit?.kind === 'unknown') return unavailable(hold.attempt, commit.error);
   if (commit?.kind === 'lost') return answerAsDuplicate(hold.attempt, commit.found);
   if (facts.routeEnding) return facts.routeEnding;
-  if (verdict === 'store' && (!stepRefusal || isPermanent(stepRefusal)))
-    return record(hold, facts.toPayload, commitMayLandLate);
+  const mayGoOn = !stepRefusal || isPermanent(stepRefusal);
+  if (mayGoOn && verdict === 'store') return record(hold, facts.toPayload, commitMayLandLate);
 
   const ending = await giveUp(hold, failureKindOf(facts), commitMayLandLate);
   // Any other ending comes from a late copy of a commit, which has the last word.
   const isGivenUp = ending.kind === 'freed' || ending.kind === 'unrecorded';
-  return stepRefusal && isGivenUp ? { kind: 'refused', code: stepRefusal } : ending;
+  const code = mayGoOn && verdict === 'store unavailable' ? 'idempotency_store_unavailable' : stepRefusal;
+  return code && isGivenUp ? { ...ending, kind: 'refused', code } : ending;
 }
 
 function failureKindOf({ verdict, stepRefusal, workMayStillRun }: Facts): FailureKind {

@@ -65,7 +65,7 @@ export function step(
   let parent: Run | undefined;
   let value: Promise<unknown>;
   try {
-    parent = runOf(context, 'step');
+    parent = runOf(context, 'step', label);
     const settings = parseOptions<StepOptions>(options, RULES, {});
     checkStart(parent, label, work);
     value = parent.step(label, valuePolicy(settings), async (run) =>

@@ -1,5 +1,6 @@
 // The steps that one run has started, and what their failures mean for the run and for its later steps.
 import { isPermanent, type RefusalCode } from '../protocol/outcome.ts';
+import { IdempotencyError, notStarted } from './idempotency-error.ts';
 
 export class Steps {
   /** The steps that are running or have given a value, by label. The promises never reject. */
@@ -23,9 +24,16 @@ export class Steps {
     return [...this.#running];
   }
 
-  /** A step that threw does not count, since its label may be tried again. */
-  has(label: string): boolean {
-    return this.#started.has(label);
+  /** The label of a step that threw may be tried again. `subject` names the new step in the error. */
+  checkLabelIsFree(label: string, subject: string): void {
+    if (this.#started.has(label))
+      throw new TypeError(`${subject} has already started in this attempt. Give each step its own label.`);
+  }
+
+  /** A step that was refused for now, or timed out, may have worked. A step in its place would double the effect. */
+  checkNoneInDoubt(subject: string): void {
+    if (this.#refusal && !isPermanent(this.#refusal)) throw new IdempotencyError(this.#refusal, subject);
+    if (this.#workMayStillRun) throw notStarted(subject, 'something before it timed out');
   }
 
   /** `ownRefusal` is asked if the step throws. */

@@ -24,6 +24,7 @@ export function wrapBuffered(
       throw setupError(`wrap cannot go inside streamifyResponse. ${WRAP_OUTERMOST}`);
     const admitted = await admit(new ResponsePolicy(settings, event), context ?? {});
     if ('response' in admitted) return admitted.response;
+    admitted.run.timeout.watchSignal(rest[0]);
 
     let isSettled = false;
     const call = (): Promise<Result> =>

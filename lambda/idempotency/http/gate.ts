@@ -4,6 +4,7 @@ import { randomUUID } from 'node:crypto';
 import type { LambdaContext } from '../handler/context.ts';
 import { bind, childContext } from '../handler/enclosing.ts';
 import { createEngine } from '../handler/engine.ts';
+import { warnIfPlaceholderKey } from '../handler/placeholder-key.ts';
 import type { Result } from '../handler/result.ts';
 import { Run } from '../handler/run.ts';
 import type { Ending, Identity } from '../protocol/attempt.ts';
@@ -17,7 +18,7 @@ import type { Settings } from './options.ts';
 import type { HttpRun, ResponsePolicy } from './policy.ts';
 import { type Reply, replyTo } from './reply.ts';
 import { type HttpRequest, readRequest } from './request.ts';
-import { warnIfNotAsCommitted } from './warnings.ts';
+import { warnIfNotAsCommitted, warnIfOverridden, watchRepeatedRoute } from './warnings.ts';
 
 /** A request whose handler is to be called. */
 export interface Admitted {
@@ -71,7 +72,7 @@ export function createGate(settings: Settings): Gate {
     typeof settings.org === 'string' ? settings.org : settings.org(event, context);
 
   const newRun = (policy: ResponsePolicy, context: LambdaContext, identity: Identity): HttpRun =>
-    new Run(engine, policy, context, identity, { caller: policy.outer });
+    new Run(engine, policy, context, identity, { caller: policy.outer?.isOpen ? policy.outer : undefined });
 
   async function admitKeyed(
     policy: ResponsePolicy,
@@ -84,6 +85,7 @@ export function createGate(settings: Settings): Gate {
       return replyTo(newRun(policy, context, { requestId, key }), request, { kind: 'refused', code: place });
     const { org, pk } = place;
     const run = newRun(policy, context, { requestId, org, key });
+    warnIfPlaceholderKey(run);
     if (policy.outer) await protectResponse(run, async () => org);
     const router = routersOf(policy, context).find(
       ({ hold }) => hold?.attempt.pk === pk && hold.attempt.table.name === engine.tableName(),
@@ -94,12 +96,14 @@ export function createGate(settings: Settings): Gate {
   /** It runs unprotected, unless a router that has a key for this very request is passing it on. */
   async function admitUnkeyed(policy: ResponsePolicy, context: LambdaContext): Promise<Admission> {
     const { event } = policy;
-    const router = routersOf(policy, context).find((each) => isPassedOn(event, each));
+    const routers = routersOf(policy, context);
+    const router = routers.find((each) => isPassedOn(event, each));
     const run = newRun(policy, context, router?.identity ?? { requestId: context.awsRequestId });
     // With no key the route needs no org, so its function is allowed to fail on an event that a handler made up.
     if (policy.outer) await protectResponse(run, () => orgOf(event, context).then(asOrg, () => undefined));
     const request = router && readRequest(router.policy.event, header);
     if (request && router.hold) return open(run, request, router.hold.attempt.pk, router);
+    if (routers[0]) watchRepeatedRoute(run, routers[0], 'unkeyed');
     const close = async (result: Result): Promise<undefined> => void (await run.close(result));
     return { kind: 'unkeyed', context: contextFor(run), run, close };
   }
@@ -114,10 +118,13 @@ export function createGate(settings: Settings): Gate {
     const { context, policy } = run;
     if (router && joins(run, router)) {
       bind(context, router);
+      warnIfOverridden(run, router, ['ttlSeconds', 'fingerprint', 'shouldStore']);
+      watchRepeatedRoute(run, router, 'joined');
       const close = async (result: Result): Promise<undefined> => void router.noteRouteResult(result);
       return { kind: 'joined', context, run: router, close };
     }
     const loan = router && borrowKey(router);
+    if (router && loan) warnIfOverridden(run, router, ['fingerprint', 'shouldStore']);
     const fingerprints =
       loan?.request ?? (await fingerprintsOf(settings.fingerprint, request, policy.event, context));
     const end = (ending: Ending): Promise<Reply | undefined> => {

@@ -71,7 +71,10 @@ type Filled<Name extends keyof IdempotencyOptions> = { [N in Name]: NonNullable<
 
 export type Settings = SharedSettings &
   Pick<IdempotencyOptions, 'key' | 'storeAs'> &
-  Filled<Exclude<keyof IdempotencyOptions, keyof SharedSettings | 'key' | 'storeAs'>>;
+  Filled<Exclude<keyof IdempotencyOptions, keyof SharedSettings | 'key' | 'storeAs'>> & {
+    /** The names of the options that the user has set. */
+    given: readonly string[];
+  };
 
 const DEFAULTS: Settings = {
   ...SHARED_DEFAULTS,
@@ -84,6 +87,7 @@ const DEFAULTS: Settings = {
   shouldStore: isStoredByDefault,
   replayCookies: false,
   formatRefusal: formatAsJson,
+  given: [],
 };
 
 const isToken = (value: unknown): boolean => typeof value === 'string' && /^[\w!#$%&'*+.^`|~-]+$/.test(value);
@@ -125,5 +129,6 @@ export function settingsOf(options: IdempotencyOptions | undefined): Settings {
     settings.fingerprint = parseOptions(fingerprint, rules, {}, 'fingerprint.');
   }
   settings.methods = settings.methods.map((method) => method.toUpperCase());
+  settings.given = Object.keys(options ?? {}).filter((name) => Object(options)[name] !== undefined);
   return settings;
 }

@@ -6,7 +6,7 @@ import type { Payload } from '../protocol/attempt.ts';
 import { LAST_MOMENT_MS } from '../protocol/budgets.ts';
 import { log } from '../protocol/log.ts';
 import type { Settings } from './options.ts';
-import { isUnsure, serialise } from './response.ts';
+import { isUnsure, serialise, statusOf } from './response.ts';
 
 export type HttpRun = Run<ResponsePolicy>;
 type StoreAs = NonNullable<Settings['storeAs']>;
@@ -37,6 +37,8 @@ export class ResponsePolicy implements ResultPolicy {
 
   async judge(result: Result, run: Run): Promise<Verdict> {
     if (run.identity.key === undefined) return 'not done';
+    // After Middy has aborted its calls, a handler's error response may hide an effect. A success is still true.
+    if (run.timeout.hasFired && !('value' in result && statusOf(result.value) < 400)) return 'still running';
     const isLate = run.remainingMs() < LAST_MOMENT_MS;
     try {
       if ('value' in result && (await this.shouldStore(result.value)) !== false) return 'store';

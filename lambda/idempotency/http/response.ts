@@ -26,7 +26,7 @@ export function hasStatus(value: unknown): value is GatewayResponse {
   return (value as Partial<GatewayResponse> | null | undefined)?.statusCode != null;
 }
 
-function statusOf(response: unknown): number {
+export function statusOf(response: unknown): number {
   return hasStatus(response) ? Number(response.statusCode) : 200;
 }
 

@@ -25,6 +25,7 @@ export interface Attempt extends Fingerprints, Timed {
   mode: Mode;
   pk: string;
   ttlSeconds: number;
+  identity: Identity;
   /** For a step: its own label, after those of the steps around it. Otherwise empty. */
   labels: readonly string[];
   /** For a step: the operation that it is part of, and whose lease and end it shares. */
@@ -40,13 +41,15 @@ export interface Hold {
   readonly claimedAtMs: number;
   readonly operation: Operation;
   readonly tookOver: boolean;
+  readonly resumed: boolean;
 }
 
 /** What became of an attempt. A replay or a refusal takes the place of the function's own result. */
-export type Ending =
+export type Ending = (
   | { kind: 'replayed'; response: unknown; json: string }
   | { kind: 'refused'; code: RefusalCode }
-  | { kind: 'ran' | 'freed' | 'unrecorded' };
+  | { kind: 'ran' | 'freed' | 'unrecorded' }
+) & { paused?: true };
 
 /** What is known of a function whose result is not stored. `unsure`: it has ended, and may have taken effect. */
 export type FailureKind = 'not done' | 'unsure' | 'still running';

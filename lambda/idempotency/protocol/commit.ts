@@ -18,8 +18,8 @@ export type FinalCommit =
 
 export type CommitResult =
   | FinalCommit
-  /** The handler may commit again. With `mayLandLate`, an earlier copy of the call is still on its way. */
-  | { kind: 'rejected'; error: unknown; mayLandLate: boolean };
+  /** The handler may commit again. */
+  | Extract<TransactionResult, { kind: 'rejected' }>;
 
 /** Writes the record in one transaction with the handler's items. */
 export async function recordWithWrites(
@@ -44,7 +44,7 @@ async function findOut(
   sent: Exclude<TransactionResult, { kind: 'written' }>,
   withinMs: number,
 ): Promise<CommitResult> {
-  if (sent.kind === 'rejected' && !sent.mayLandLate) return sent;
+  if (sent.kind === 'rejected' && !sent.inDoubt) return sent;
   let found: Entry | undefined;
   try {
     found = await read(attempt.table, attempt.pk, withinMs);

@@ -15,21 +15,37 @@ export const MOST_LISTED_BYTES = 6000;
 
 /** One attempt's view of its operation. The attempt's steps share it. */
 export class Operation {
+  /** Of its request or `once` call. */
+  readonly pk: string;
   readonly leaseEndsAtMs: number;
   readonly #beganAtMs: number;
   #endsAt: number;
   /** The labels, as JSON, of each step that has or may have an item. */
   readonly #steps: Set<string>;
-  /** There may be steps that `#steps` does not have. A failure then pauses the key, even if `#steps` is empty. */
+  /** There may be steps that `#steps` does not have. */
   #isIncomplete: boolean;
+  /** Another service may have acted under a key of this operation's. */
+  #mayHaveDownstreamKey: boolean;
 
-  constructor(claim: Claim, beganAtMs: number, tookOver: boolean) {
+  constructor(
+    claim: Claim,
+    beganAtMs: number,
+    { tookOver, resumed }: Record<'tookOver' | 'resumed', boolean>,
+  ) {
+    this.pk = claim.pk;
     this.leaseEndsAtMs = claim.leaseEndsAtMs;
     this.#beganAtMs = beganAtMs;
     this.#endsAt = endOf(claim);
     this.#steps = new Set(claim.steps?.labels.map((labels) => JSON.stringify(labels)));
     // An attempt lists its steps as it ends, so one that crashed has listed none.
     this.#isIncomplete = tookOver || Boolean(claim.steps?.isIncomplete);
+    // A paused item does not say why it is paused.
+    this.#mayHaveDownstreamKey = resumed;
+  }
+
+  /** If so, the key belongs to this request, and a failure pauses it. */
+  get mayBeHalfDone(): boolean {
+    return this.#mayHaveDownstreamKey || this.#isIncomplete || this.#steps.size > 0;
   }
 
   /** Epoch seconds. An attempt that begins later is part of a new operation. */
@@ -60,6 +76,10 @@ export class Operation {
 
   removeStep(labels: readonly string[]): void {
     this.#steps.delete(JSON.stringify(labels));
+  }
+
+  noteDownstreamKey(): void {
+    this.#mayHaveDownstreamKey = true;
   }
 
   markIncomplete(): void {

@@ -5,8 +5,8 @@
 //   from       move                            to         guard
 //   free       begin: claim                    running    no item, or still the expired one that was seen
 //   running    record, or commit               finished   this owner's claim
-//   running    give up, if no step has an item free       this owner's claim, not sealed by another
-//   running    give up, if one may have one    paused     the same
+//   running    give up, with nothing done      free       this owner's claim, not sealed by another
+//   running    give up, perhaps half done      paused     the same
 //   paused     begin: resume                   running    still the item that was seen; same fingerprint
 //   running    (the lease ends)                abandoned
 //   abandoned  begin: take over                running    still the claim that was seen; same fingerprint
@@ -20,29 +20,24 @@
 //   in a mode with no claim:
 //   free       record, or commit               finished   still free, or paused or abandoned by the same request
 //
+// An operation may be half done once a step has an item, or once `downstreamKey` has been called.
+//
 // The owner of an abandoned or unknown claim can still finish, and no move leaves `finished`. Any write may
 // be applied with its reply lost, or arrive twice or late: a guard is fixed when it is built, and a writer
 // knows its own claim and record by their random ids.
 import { randomUUID } from 'node:crypto';
-import {
-  type Claim,
-  type Entry,
-  endOf,
-  type Guard,
-  isClaimOf,
-  isSameRecord,
-  isSameRequest,
-  type Paused,
-} from '../store/entry.ts';
+import { type Claim, type Entry, isClaimOf, isSameRecord, isSameRequest } from '../store/entry.ts';
 import { isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from '../store/faults.ts';
 import { countdown } from '../store/retry.ts';
 import { put, read, release } from '../store/store.ts';
-import type { Attempt, Ending, FailureKind, Hold, ToPayload } from './attempt.ts';
-import { callMs, LAST_MOMENT_MS, leaseMs, recordMs, waitMs } from './budgets.ts';
-import { answerAsDuplicate, IN_PROGRESS, REUSED, seal, unavailable, waitForKey } from './duplicate.ts';
+import type { Attempt, Ending, Hold, ToPayload } from './attempt.ts';
+import { callMs, LAST_MOMENT_MS, recordMs, waitMs } from './budgets.ts';
+import { checkLease, newClaim } from './claim.ts';
+import { answerAsDuplicate, IN_PROGRESS, REUSED, unavailable, waitForKey } from './duplicate.ts';
+import { pause } from './give-up.ts';
 import { stateFor, whileHeld, whileOwnedBy, whileStill } from './guards.ts';
 import { log } from './log.ts';
-import { Operation, STEP_GRACE_SECONDS } from './operation.ts';
+import { Operation } from './operation.ts';
 import { prepareRecord, replay } from './record.ts';
 
 /** Even with no time to wait, a key is tried this often: to claim it, to take it over, and to start again. */
@@ -67,15 +62,21 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
     }
     return IN_PROGRESS;
   } catch (error) {
-    // A claim of ours that has landed would turn into a 410, although nothing ran.
-    if (attempt.mode.atMostOnce) {
-      const withinMs = Math.min(callMs(attempt), LAST_MOMENT_MS);
-      const paused = seen?.state === 'paused' ? seen : undefined;
-      await freeOrPause(attempt, whileOwnedBy({ ownerToken }), paused, withinMs).catch(() => {
-        attempt.parentOperation?.addStep(attempt.labels);
-      });
-    }
+    if (attempt.mode.atMostOnce) await withdraw(attempt, ownerToken, seen);
     return unavailable(attempt, error);
+  }
+}
+
+/** An `atMostOnce` claim that has landed would turn into a 410, although nothing ran. */
+async function withdraw(attempt: Attempt, ownerToken: string, replaced: Entry | undefined): Promise<void> {
+  const guard = whileOwnedBy({ ownerToken });
+  const withinMs = Math.min(callMs(attempt), LAST_MOMENT_MS);
+  try {
+    if (replaced?.state === 'paused') await pause(attempt, replaced, guard, withinMs);
+    else await release(attempt.table, attempt.pk, guard, withinMs);
+  } catch {
+    // The claim may still be there, so `inspect` and `forget` must be able to find it.
+    attempt.parentOperation?.addStep(attempt.labels);
   }
 }
 
@@ -100,45 +101,11 @@ async function take(attempt: Attempt, claim: Claim, seen: Entry | undefined): Pr
   }
 }
 
-function newClaim(attempt: Attempt, ownerToken: string, seen: Entry | undefined, nowMs: number): Claim {
-  const { pk, fingerprint, canonical, parentOperation } = attempt;
-  const head = {
-    state: 'running',
-    pk,
-    fingerprint,
-    ownerToken,
-    atMostOnce: attempt.mode.atMostOnce,
-  } as const;
-  if (parentOperation) {
-    const expiresAt = parentOperation.endsAt + STEP_GRACE_SECONDS;
-    // No step starts in the last minute before TTL may delete its item, since a finished one would then look new.
-    const leaseEndsAtMs = checkLease(Math.min(parentOperation.leaseEndsAtMs, (expiresAt - 60) * 1000));
-    return { ...head, canonical, leaseEndsAtMs, expiresAt, graceSeconds: STEP_GRACE_SECONDS };
-  }
-  const leaseEndsAtMs = nowMs + leaseMs(attempt);
-  // A claim that expired before its lease would let a second run start beside the first.
-  const leaseEndsAt = Math.ceil(leaseEndsAtMs / 1000);
-  if (!seen || !('ownerToken' in seen) || endOf(seen) * 1000 <= nowMs) {
-    const expiresAt = Math.max(Math.ceil(nowMs / 1000) + attempt.ttlSeconds, leaseEndsAt);
-    return { ...head, canonical, leaseEndsAtMs, expiresAt };
-  }
-  // The operation goes on, and keeps its end, its steps and the hash that `downstreamKey` is made from.
-  const expiresAt = Math.max(endOf(seen), leaseEndsAt);
-  const steps = seen.steps;
-  return {
-    ...head,
-    canonical: seen.canonical,
-    leaseEndsAtMs,
-    expiresAt,
-    graceSeconds: expiresAt - endOf(seen),
-    steps,
-  };
-}
-
 function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, claimedAtMs: number): Hold {
   const { parentOperation, logFields } = attempt;
   checkLease(claim.leaseEndsAtMs);
-  const tookOver = stateFor(attempt, replaced) === 'abandoned';
+  const previousState = stateFor(attempt, replaced);
+  const [tookOver, resumed] = [previousState === 'abandoned', previousState === 'paused'];
   if (tookOver) log('warn', 'Took over an abandoned claim; its operation may have taken effect', logFields);
   parentOperation?.addStep(attempt.labels);
   return {
@@ -146,17 +113,11 @@ function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, cla
     attempt,
     claim,
     tookOver,
+    resumed,
     claimedAtMs,
     // It begins once it has the key. While a slow claim was on its way, the last operation may have ended.
-    operation: parentOperation ?? new Operation(claim, Date.now(), tookOver),
+    operation: parentOperation ?? new Operation(claim, Date.now(), { tookOver, resumed }),
   };
-}
-
-/** A process that has stalled may already have a successor. */
-function checkLease(endsAtMs: number): number {
-  if (endsAtMs - Date.now() < LAST_MOMENT_MS)
-    throw new Error('The lease ran out before the work could start');
-  return endsAtMs;
 }
 
 export async function record(hold: Hold, toPayload: ToPayload, commitMayLandLate: boolean): Promise<Ending> {
@@ -177,51 +138,4 @@ export async function record(hold: Hold, toPayload: ToPayload, commitMayLandLate
     log('error', `The record was not written; a retry after the lease ${then}`, attempt.logFields, error);
     return { kind: 'unrecorded' };
   }
-}
-
-/** Ends an attempt that has no result to store, and opens the key to a retry if that is safe. */
-export async function giveUp(hold: Hold, failure: FailureKind, commitMayLandLate: boolean): Promise<Ending> {
-  const { attempt, claim, operation } = hold;
-  const { table, pk, mode, parentOperation, logFields } = attempt;
-  // This attempt has not looked at the key yet, and its handler may have failed because it is a repeat.
-  if (mode.opensWith === 'nothing') return answerAsDuplicate(attempt, undefined, { kind: 'freed' });
-  const seals = mode.atMostOnce && failure === 'unsure';
-  const steps = parentOperation ? undefined : operation.unfinishedStepList();
-  try {
-    if (seals) await seal(attempt, claim, steps);
-    else if (mode.opensWith === 'claim') {
-      // Only a claim in its lease keeps both a retry and `forget` from starting a second run beside this one.
-      if (failure === 'still running') throw new Error('The handler may still be running');
-      const paused = steps && { ...claim, expiresAt: operation.endsAt, graceSeconds: 0, steps };
-      await freeOrPause(
-        attempt,
-        claim.atMostOnce ? whileOwnedBy(claim) : whileStill(claim),
-        paused,
-        callMs(attempt),
-      );
-      parentOperation?.removeStep(attempt.labels);
-    }
-    const found = commitMayLandLate ? await read(table, pk, callMs(attempt)) : undefined;
-    if (found?.state === 'finished') return answerAsDuplicate(attempt, found);
-    return { kind: seals ? 'unrecorded' : 'freed' };
-  } catch (error) {
-    log(
-      'warn',
-      `The key was not ${seals ? 'sealed' : 'freed'}; retries wait for the lease to end`,
-      logFields,
-      error,
-    );
-    return { kind: 'unrecorded' };
-  }
-}
-
-/** Deletes a claim, or puts `paused` in its place. That gets a token of its own, so no late write can match it. */
-async function freeOrPause(
-  { table, pk }: Attempt,
-  guard: Guard,
-  paused: Omit<Paused, 'state'> | undefined,
-  withinMs: number,
-): Promise<void> {
-  if (!paused) return release(table, pk, guard, withinMs);
-  await put(table, { ...paused, state: 'paused', ownerToken: randomUUID() }, guard, withinMs, mayYetWork);
 }

@@ -25,8 +25,13 @@ export interface StepList {
   isIncomplete: boolean;
 }
 
+interface Unfinished extends Common {
+  /** As `encodeLastAttempt` gives it. Absent on an item from before version 0.4. */
+  lastAttempt?: string | undefined;
+}
+
 /** One request's right to run the operation, until its lease ends. */
-export interface Claim extends Common {
+export interface Claim extends Unfinished {
   state: 'running';
   ownerToken: string;
   /** 0 once the owner of an `atMostOnce` claim has reported that it failed. */
@@ -35,8 +40,8 @@ export interface Claim extends Common {
   atMostOnce: boolean;
 }
 
-/** An operation whose last attempt failed after its steps had left something. Only the same request may go on. */
-export interface Paused extends Common {
+/** An operation whose last attempt failed, and that may be half done. Only the same request may go on. */
+export interface Paused extends Unfinished {
   state: 'paused';
   /** No attempt has it. It lets a guard tell this item from any later one. */
   ownerToken: string;

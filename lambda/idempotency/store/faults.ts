@@ -65,7 +65,7 @@ function isTransient(error: SdkError): boolean {
 }
 
 /** Asks about the error and what caused it, ten deep as the SDK does. */
-function inCauseChain(error: unknown, test: (error: SdkError) => boolean, depth = 0): boolean {
+export function inCauseChain(error: unknown, test: (error: SdkError) => boolean, depth = 0): boolean {
   if (typeof error !== 'object' || error === null || depth > 10) return false;
   return test(error as SdkError) || inCauseChain((error as SdkError).cause, test, depth + 1);
 }

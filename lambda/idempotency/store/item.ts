@@ -2,13 +2,14 @@
 import type { AttributeValue } from '@aws-sdk/client-dynamodb';
 import type { Entry, Readable, StepList, StoredResponse } from './entry.ts';
 import { isRequestPk } from './keys.ts';
+import { LAST_ATTEMPT } from './last-attempt.ts';
 
 export const FORMAT_VERSION = { N: '1' };
 
 /** Every attribute that any item can have. A table's own keys must not take one of these names. */
 export const ATTRIBUTES: readonly string[] = [
   ...['pk', 'expiresAt', 'graceSeconds', 'formatVersion', 'fingerprint', 'canonical', 'steps'],
-  ...['ownerToken', 'leaseEndsAtMs', 'unknownAtMs', 'paused'],
+  ...['ownerToken', 'leaseEndsAtMs', 'unknownAtMs', 'paused', LAST_ATTEMPT],
   ...['recordId', 'json', 'brotli', 'pieces', 'bytes'],
 ];
 
@@ -25,6 +26,7 @@ export function itemOf(entry: Readable): Item {
   if (entry.canonical) item.canonical = { S: entry.canonical };
   if (entry.graceSeconds) item.graceSeconds = { N: String(entry.graceSeconds) };
   if (entry.steps) item.steps = { S: stepsJsonOf(entry.steps) };
+  if (entry.state !== 'finished' && entry.lastAttempt) item[LAST_ATTEMPT] = { S: entry.lastAttempt };
   if (entry.state === 'paused') {
     // Versions before 0.3 read a claim whose lease has ended, and so let only the same request take it.
     return {
@@ -86,11 +88,12 @@ export function entryOf(item: Item): Entry {
     const response = responseOf(item);
     if (recordId && response) return { state: 'finished', ...common, recordId, response, format };
     const ownerToken = item.ownerToken?.S;
-    if (ownerToken && item.paused?.BOOL) return { state: 'paused', ...common, ownerToken };
+    const lastAttempt = item[LAST_ATTEMPT]?.S;
+    if (ownerToken && item.paused?.BOOL) return { state: 'paused', ...common, ownerToken, lastAttempt };
     const atMostOnce = item.unknownAtMs !== undefined;
     const leaseEndsAtMs = Number((item.unknownAtMs ?? item.leaseEndsAtMs)?.N);
     if (ownerToken && Number.isFinite(leaseEndsAtMs))
-      return { state: 'running', ...common, ownerToken, leaseEndsAtMs, atMostOnce };
+      return { state: 'running', ...common, ownerToken, leaseEndsAtMs, atMostOnce, lastAttempt };
   }
   return { state: 'unreadable', expiresAt: Number.isFinite(expiresAt) ? expiresAt : Infinity };
 }

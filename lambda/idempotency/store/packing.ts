@@ -4,9 +4,9 @@ import type { FinishedRecord, StoredResponse } from './entry.ts';
 import { pieceItemOf, stepsJsonOf } from './item.ts';
 import { piecePkOf } from './keys.ts';
 import { TOO_SHORT_MS } from './retry.ts';
+import { WRITE_UNIT_BYTES } from './size.ts';
 import { getItem, putItem, type Table } from './store.ts';
 
-const WRITE_UNIT_BYTES = 1024;
 /** A record's size without the values of `pk` and the response, rounded up. */
 const RECORD_OVERHEAD_BYTES = 140;
 const CANONICAL_BYTES = 52;

@@ -21,6 +21,7 @@ export interface TimeLimits {
 /** How often a call looks at its queue. Silence is counted in these, so a blocked event loop adds only one. */
 const TICK_MS = 250;
 const VERDICTS = /^(ConditionalCheckFailed|TransactionCanceled)Exception$/;
+const NETWORK_ADVICE = 'If it never does, check the network: in a VPC, it needs a gateway endpoint or NAT';
 
 const queues = new WeakMap<DynamoDBClient, Queue>();
 
@@ -42,7 +43,8 @@ export async function withTimeout<T>(
     let tickMs = Math.min(limitMs - silentMs, mayBeQueued ? TICK_MS : Infinity);
     if (waitedMs + tickMs > limitMs) tickMs = Math.min(tickMs, Math.max(limitMs - waitedMs, spareMs()));
     if (tickMs <= 0) {
-      giveUp(Object.assign(new Error(`DynamoDB did not answer in ${limitMs} ms`), { name: 'TimeoutError' }));
+      const message = `DynamoDB did not answer in ${limitMs} ms. ${NETWORK_ADVICE}`;
+      giveUp(Object.assign(new Error(message), { name: 'TimeoutError' }));
       controller.abort();
       return;
     }

@@ -21,8 +21,11 @@ export type TransactionResult =
   | { kind: 'written' }
   /** The record's guard failed. An earlier copy of this same transaction may be why. */
   | { kind: 'guard_failed'; error: unknown }
-  /** DynamoDB turned the writes down. With `mayLandLate`, an earlier copy of the call got no verdict. */
-  | { kind: 'rejected'; error: unknown; mayLandLate: boolean }
+  /**
+   * DynamoDB turned the writes down. With `inDoubt`, an earlier copy of the call got no verdict. With
+   * `isTransient`, the writes are not at fault: the time ran out while they were throttled, say.
+   */
+  | { kind: 'rejected'; error: unknown; inDoubt: boolean; isTransient: boolean }
   /** No verdict, on the transaction or on its guard. It may have been applied, or may be yet. */
   | { kind: 'unknown'; error: unknown };
 
@@ -54,14 +57,12 @@ export async function transactWithRecord(
     ...condition,
     ExpressionAttributeValues: values && plainOf(values),
   };
-  let mayLandLate = false;
+  let inDoubt = false;
   const shouldRetry = (error: SdkError): boolean => {
-    mayLandLate ||= mayHaveApplied(error);
+    inDoubt ||= mayHaveApplied(error);
     // While the key is busy, a failed write may be a duplicate's doing. Only the guard's verdict tells.
     if (isBusyReason(error.CancellationReasons?.[writes.length])) return true;
-    // Other errors that arise in this process are mistakes in the handler's writes, which it must hear of.
-    const isOutside = error.$metadata || error.name === 'CredentialsProviderError';
-    return isOutside ? mayYetWork(error) : isWorthRetrying(error);
+    return isTransient(error);
   };
   try {
     await transact(table, [...writes, { Put }], withinMs, shouldRetry);
@@ -73,8 +74,16 @@ export async function transactWithRecord(
     if (reason?.Code === 'ConditionalCheckFailed') return { kind: 'guard_failed', error };
     if (isBusyReason(reason)) return { kind: 'unknown', error };
     const decided = reason?.Code === 'None' && !isWorthRetrying(error);
-    return mayLandLate && !decided ? { kind: 'unknown', error } : { kind: 'rejected', error, mayLandLate };
+    return inDoubt && !decided
+      ? { kind: 'unknown', error }
+      : { kind: 'rejected', error, inDoubt, isTransient: isTransient(error) };
   }
+}
+
+function isTransient(error: SdkError): boolean {
+  // Other errors that arise in this process are mistakes in the handler's writes, and must reach it at once.
+  const isOutside = error.$metadata || error.name === 'CredentialsProviderError';
+  return isOutside ? mayYetWork(error) : isWorthRetrying(error);
 }
 
 /** The command marshals the whole transaction, so the record goes in as plain values. */
