@@ -9,6 +9,8 @@ export interface Answer {
   isRetried: boolean;
   /** An `atMostOnce` function or step was refused because it may have run. */
   isUnknown: boolean;
+  /** What `invoke` gave, or else what it threw. */
+  value?: unknown;
   error?: unknown;
 }
 
@@ -19,7 +21,7 @@ export function answerOf(result: { value: unknown } | { error: unknown }, outcom
   if ('error' in result) return { status: 'error', isRetried: true, isUnknown, error: result.error };
   const { value } = result;
   if (Object(value).batchItemFailures?.length > 0)
-    return { status: 'batchItemFailures', isRetried: true, isUnknown };
+    return { status: 'batchItemFailures', isRetried: true, isUnknown, value };
   // `formatRefusal` may give these two any status.
   const isToldToRetry = outcomes.some(
     ({ name, code }) =>
@@ -27,5 +29,5 @@ export function answerOf(result: { value: unknown } | { error: unknown }, outcom
       (code === 'idempotency_request_in_progress' || code === 'idempotency_store_unavailable'),
   );
   const status = hasStatus(value) ? Number(value.statusCode) : 'success';
-  return { status, isRetried: isToldToRetry || !isStoredByDefault(value), isUnknown };
+  return { status, isRetried: isToldToRetry || !isStoredByDefault(value), isUnknown, value };
 }

@@ -1,20 +1,36 @@
 // The operation with nothing going wrong. Every trial is compared with it, so if it proves nothing, the test fails.
 import { randomUUID } from 'node:crypto';
 import type { Outcome } from '../lambda/wrap.ts';
+import { STEP_MS } from './activity.ts';
 import type { Answer } from './answer.ts';
-import type { Caller, Totals } from './caller.ts';
+import type { Caller } from './caller.ts';
 import { describeError, notProtected } from './errors.ts';
+import { checkFailure, type Failure, mismatchesOf } from './findings.ts';
+import type { Invocation } from './invocation.ts';
+import { CLEAN_RUN } from './moments.ts';
+import { errorOf } from './report.ts';
 import { type Trace, tagOf } from './trace.ts';
+import type { Ending, Observation, Trial } from './trial.ts';
 
-export interface CleanRun {
+export interface CleanRun extends Ending {
   /** A key whose operation has finished. */
   key: string;
-  status: Answer['status'];
-  added: Totals;
   trace: Trace;
   /** The tags of the steps and keys that are the same on every run. */
   steady: Set<string>;
+  /** How long a plain total may go on changing after an attempt has been cut short. */
+  lingerMs: number;
 }
+
+interface Sample extends Ending {
+  seen: Observation;
+  attempt: Invocation;
+  durationMs: number;
+}
+
+const NO_FAULT: Trial = { moment: CLEAN_RUN, when: CLEAN_RUN, injections: [] };
+/** A longer time with no call in flight means that the handler waited for something else. */
+const SILENCE_MS = 20;
 
 /** It runs twice, to see what differs from one key to the next. */
 export async function cleanRun(caller: Caller): Promise<CleanRun> {
@@ -22,8 +38,8 @@ export async function cleanRun(caller: Caller): Promise<CleanRun> {
   if (Object.values(first.added).every((count) => count === 0))
     throw new Error(
       `crashTest has nothing to check, because the clean run moved no total: ${Object.keys(first.added).join(', ')} ` +
-        `stayed the same, and its status was ${first.status}. Each of "effects" must give a running total that ` +
-        'the operation adds to.',
+        `stayed the same, and its status was ${first.status}. Each of "effects" must be a fake that the operation ` +
+        'calls, or give a running total that it adds to.',
     );
   const second = await runOnce(caller, false);
   const [one, two] = [first, second].map(({ added, status }) => JSON.stringify({ ...added, status }));
@@ -32,19 +48,41 @@ export async function cleanRun(caller: Caller): Promise<CleanRun> {
       `crashTest has nothing to compare with, because two clean runs differed: ${one} and then ${two}. Each key ` +
         'must start a new operation that does the same as the last, so make its ids from the key.',
     );
-  const earlier = new Set(first.trace.subjects.map(tagOf));
-  return { ...second, steady: new Set(second.trace.subjects.map(tagOf).filter((tag) => earlier.has(tag))) };
+  const { status, added, seen, attempt, durationMs } = second;
+  const objection = await caller.check(seen.answers, seen.key);
+  if (objection) throw findingsError(caller, second, [checkFailure(NO_FAULT, seen, objection.error)]);
+
+  const { trace } = attempt;
+  const earlier = new Set(first.attempt.trace.subjects.map(tagOf));
+  const steady = new Set(trace.subjects.map(tagOf).filter((tag) => earlier.has(tag)));
+  // Only a fake says when it is done. Any other slow call is given the time that the whole operation takes.
+  const hasUnseenWork = [first, second].every((each) => each.attempt.activity.longestSilenceMs > SILENCE_MS);
+  const lingerMs = caller.effects.hasPlainTotal && hasUnseenWork ? Math.min(durationMs, STEP_MS) : 0;
+  return { key: seen.key, status, added, trace, steady, lingerMs };
 }
 
-async function runOnce(caller: Caller, isFirst: boolean): Promise<Omit<CleanRun, 'steady'>> {
+async function runOnce(caller: Caller, isFirst: boolean): Promise<Sample> {
   const key = randomUUID();
-  const { added, result } = await caller.count(() => caller.attempt(key, { isLogged: isFirst }));
-  const answer = result.ending as Answer;
-  check(answer, result.invocation.outcomes);
-  return { key, status: answer.status, added, trace: result.invocation.trace };
+  const startedAtMs = performance.now();
+  const seen = await caller.observe(key, CLEAN_RUN, async () => [
+    (await caller.attempt(key, { isLogged: isFirst })).ending as Answer,
+  ]);
+  const [answer, attempt] = [seen.answers[0] as Answer, seen.attempts[0] as Invocation];
+  const durationMs = performance.now() - startedAtMs;
+  const sample = { status: answer.status, added: seen.added, seen, attempt, durationMs };
+  const mismatches = mismatchesOf(NO_FAULT, seen);
+  if (mismatches.length > 0) throw findingsError(caller, sample, mismatches);
+  expectSuccess(answer, attempt.outcomes);
+  return sample;
 }
 
-function check({ status, isRetried, error }: Answer, outcomes: Outcome[]): void {
+/** No trial is run, since each would only find the same. */
+function findingsError({ effects }: Caller, { added, attempt }: Sample, failures: Failure[]): Error {
+  const headline = 'This handler fails even when nothing goes wrong.';
+  return errorOf(headline, failures, { effects, added, trace: attempt.trace });
+}
+
+function expectSuccess({ status, isRetried, error }: Answer, outcomes: Outcome[]): void {
   const failed = (how: string, cause?: unknown): Error =>
     new Error(
       `crashTest cannot check this handler, because the clean run failed. ${how}`,

@@ -1,12 +1,11 @@
-// Whether a trial went as the clean run did.
-import type { Answer } from './answer.ts';
-import type { Totals } from './caller.ts';
-import type { CleanRun } from './clean-run.ts';
+// Whether a trial ended rightly.
+import type { Doubt } from './claims.ts';
+import { describeError } from './errors.ts';
 import { SENT_AGAIN } from './moments.ts';
-import type { Trial } from './trials.ts';
+import { type Ending, endingAfterError, type Observation, type Trial } from './trial.ts';
 
 /**
- * One way in which a trial differed from the clean run. The error of a failed `crashTest` lists them as `findings`.
+ * One way in which a trial went wrong. The error of a failed `crashTest` lists them as `findings`.
  *
  * @example
  * const findings: Finding[] = await crashTest({ invoke, effects }).then(() => [], (error) => error.findings);
@@ -15,7 +14,7 @@ import type { Trial } from './trials.ts';
 export interface Finding {
   /** When the function was killed, or what else was done to it. */
   moment: string;
-  /** A name from `effects`, or `status` if the final answer was not the clean run's. */
+  /** A name from `effects`; or `status` if the final answer had another status; or `check` if that threw. */
   effect: string;
   /** What the clean run added to the total, or its status. With no status code, that is `success`. */
   expected: number | string;
@@ -24,29 +23,91 @@ export interface Finding {
 }
 
 export interface Failure {
-  kind: 'repeated' | 'lost' | 'status';
+  /** `mismatch`: a fake got a known key with other arguments. */
+  kind: 'repeated' | 'lost' | 'status' | 'mismatch' | 'check';
   finding: Finding;
   trial: Trial;
-  /** What the last attempt threw. */
+  seen: Observation;
+  /** What was thrown, by the last attempt, the fake or the check. */
   error?: unknown;
 }
 
-export function failuresOf(clean: CleanRun, trial: Trial, added: Totals, answers: Answer[]): Failure[] {
+export function failuresOf(clean: Ending, trial: Trial, seen: Observation): Failure[] {
+  const mismatches = mismatchesOf(trial, seen);
+  const differences = differencesOf(clean, trial, seen);
+  // A retry that is refused for its arguments gets no further, and that needs no findings of its own.
+  return [...mismatches, ...differences.filter(({ kind }) => kind === 'repeated' || mismatches.length === 0)];
+}
+
+/** One for each total, whatever the handler made of the error. */
+export function mismatchesOf(trial: Trial, seen: Observation): Failure[] {
+  const errors = new Map<string, unknown>();
+  for (const { trace } of seen.attempts)
+    for (const call of trace.serviceCalls) {
+      const reply = trace.replyTo(call);
+      if (reply?.kind === 'mismatched' && !errors.has(call.effect)) errors.set(call.effect, reply.error);
+    }
+  return [...errors].map(([effect, error]) => {
+    const finding = {
+      moment: trial.moment,
+      effect,
+      expected: 'the same arguments',
+      actual: 'other arguments',
+    };
+    return { kind: 'mismatch', finding, trial, seen, error };
+  });
+}
+
+export function checkFailure(trial: Trial, seen: Observation, error: unknown): Failure {
+  const finding = {
+    moment: trial.moment,
+    effect: 'check',
+    expected: 'no error',
+    actual: describeError(error),
+  };
+  return { kind: 'check', finding, trial, seen, error };
+}
+
+export function doubtsOf({ attempts }: Observation): Doubt[] {
+  return attempts.flatMap(({ doubts }) => doubts);
+}
+
+function differencesOf(clean: Ending, trial: Trial, seen: Observation): Failure[] {
+  const { injections, secondEnding } = trial;
+  // Nothing happened and the handler knows it, so what it does about that is its own business.
+  if (injections.at(-1)?.fault.kind === 'refusal' && endingAfterError(seen)) return [];
+  const endings = secondEnding ? [clean, secondEnding] : [clean];
+  const hasStatusOf = ({ status }: Ending): boolean =>
+    seen.answers.every((answer) => answer.status === status);
+  const excusesLoss =
+    seen.answers.some(({ isUnknown }) => isUnknown) && !(isAllDone(seen) && endings.some(hasStatusOf));
+  const against = (ending: Ending): Failure[] =>
+    compare(ending, trial, seen).filter(({ kind }) => kind === 'repeated' || !excusesLoss);
+  if (endings.some((ending) => against(ending).length === 0)) return [];
+  return against(endings.find(hasStatusOf) ?? clean);
+}
+
+/** Whether everything with an unknown outcome did in fact run to its end, and so cannot account for a loss. */
+function isAllDone(seen: Observation): boolean {
+  const doubts = doubtsOf(seen);
+  return doubts.length > 0 && doubts.every(({ ranToItsEnd }) => ranToItsEnd);
+}
+
+function compare(ending: Ending, trial: Trial, seen: Observation): Failure[] {
   const { moment } = trial;
   const failures: Failure[] = [];
-  for (const [effect, expected] of Object.entries(clean.added)) {
+  for (const [effect, expected] of Object.entries(ending.added)) {
     // That trial goes on from the clean run, whose effects have been counted already.
-    const actual = Number(added[effect]) + (moment === SENT_AGAIN ? expected : 0);
+    const actual = Number(seen.added[effect]) + (moment === SENT_AGAIN ? expected : 0);
     if (actual === expected) continue;
     // A total may go down, as stock does.
     const kind = Math.abs(actual) > Math.abs(expected) ? 'repeated' : 'lost';
-    failures.push({ kind, trial, finding: { moment, effect, expected, actual } });
+    failures.push({ kind, trial, seen, finding: { moment, effect, expected, actual } });
   }
-  const other = answers.find(({ status }) => status !== clean.status);
+  const other = seen.answers.find(({ status }) => status !== ending.status);
   if (other) {
-    const finding = { moment, effect: 'status', expected: clean.status, actual: other.status };
-    failures.push({ kind: 'status', trial, finding, error: other.error });
+    const finding = { moment, effect: 'status', expected: ending.status, actual: other.status };
+    failures.push({ kind: 'status', trial, seen, finding, error: other.error });
   }
-  const isUnknown = answers.some((answer) => answer.isUnknown);
-  return failures.filter(({ kind }) => kind === 'repeated' || !isUnknown);
+  return failures;
 }

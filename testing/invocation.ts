@@ -1,29 +1,30 @@
 // One call of `invoke`, as a new Lambda instance would run it, and its death if a trial kills it.
 //
-// JavaScript cannot be stopped from outside, so a dead attempt is one whose DynamoDB calls never settle. Nothing
-// that waits for them goes on: no `catch`, no `finally`, and none of the engine's own clean-up.
+// JavaScript cannot be stopped from outside, so a dead attempt is one whose calls, to DynamoDB and to fakes, never
+// settle. Nothing that waits for them goes on: no `catch`, no `finally`, and none of the engine's own clean-up.
 //
 // Steps that run beside the killed one first go as far as they can without it, as they would if its call were slow.
 // So a trial ends in the same state whichever step is quicker, and each of those steps has trials of its own.
-import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { callChain } from '../lambda/idempotency/handler/enclosing.ts';
 import { type Run, seamOf } from '../lambda/idempotency/handler/run.ts';
 import { SEAM, type Seam } from '../lambda/idempotency/handler/seam.ts';
 import type { Attempt } from '../lambda/idempotency/protocol/attempt.ts';
-import { whileOwnedBy } from '../lambda/idempotency/protocol/guards.ts';
-import type { Claim } from '../lambda/idempotency/store/entry.ts';
 import { mayHaveApplied } from '../lambda/idempotency/store/faults.ts';
 import { countdown } from '../lambda/idempotency/store/retry.ts';
-import { put, type Table } from '../lambda/idempotency/store/store.ts';
+import type { Table } from '../lambda/idempotency/store/store.ts';
 import type { Outcome } from '../lambda/wrap.ts';
+import { Activity } from './activity.ts';
 import { type Answer, answerOf } from './answer.ts';
 import { bareRun } from './bare-run.ts';
-import { notProtected, tableFailed } from './errors.ts';
+import { Claims, type Doubt } from './claims.ts';
+import { notProtected } from './errors.ts';
 import { type FakeContext, fakeContext, TIMEOUT_MS } from './fake-context.ts';
 import { checkIsLocal } from './local-table.ts';
 import type { Fault } from './moments.ts';
-import { SHORT_MS, Timers } from './timers.ts';
-import { type Call, type Subject, Trace } from './trace.ts';
+import { type Interceptor, intercepting, type Scope, scope } from './scope.ts';
+import type { Reply, Service } from './service.ts';
+import { type Call, type TableCall, Trace } from './trace.ts';
 
 export type Invoke = (key: string, context: FakeContext) => unknown;
 
@@ -34,40 +35,49 @@ export interface Script {
   holdReply?(): Promise<unknown>;
   /** Lets the engine log as usual. */
   isLogged?: boolean;
+  /** If the attempt is cut short, this long is left for work that cannot be seen, such as a call on a socket. */
+  lingerMs?: number;
 }
 
-/** The longest wait for another step's next call. It may be waiting for the one that was killed. */
-const STEP_MS = 2000;
-/** The same for all of those calls together. */
-const ALL_STEPS_MS = 10_000;
-const LEASE_CALL_MS = 5000;
-
-export class Invocation {
+export class Invocation implements Interceptor {
   readonly trace: Trace;
   readonly outcomes: Outcome[] = [];
-  /** The last error with which DynamoDB failed a call, a failed condition aside. */
-  tableError: unknown;
+  readonly activity = new Activity();
+  readonly claims = new Claims();
 
   readonly #key: string;
   readonly #script: Script;
-  readonly #timers = new Timers();
-  /** Each run that has opened, and the runs that are taken to be waiting for it. */
-  readonly #waiters = new Map<Run, Run[]>();
-  /** The runs that wait for a call that will never settle. */
-  readonly #stuck = new Set<Run>();
-  /** The claims that may still be in the table. */
-  readonly #claims = new Map<Run, { table: Table; claim: Claim }>();
-  #callsInFlight = 0;
-  /** Whose call the attempt was killed at. */
-  #victim: Subject | undefined;
+  readonly #fakes: Map<Service, string>;
+  #tableError: unknown;
+  #isKilled = false;
   #isStopped = false;
   #resolve: (ending: Answer | 'killed') => void = () => {};
   #reject: (error: unknown) => void = () => {};
 
-  constructor(key: string, script: Script) {
+  /** `fakes` has the name of each fake that is in `effects`. */
+  constructor(key: string, script: Script, fakes: Map<Service, string>) {
     this.#key = key;
     this.#script = script;
+    this.#fakes = fakes;
     this.trace = new Trace(key);
+  }
+
+  /** The last error with which DynamoDB failed a call, a failed condition aside. */
+  get tableError(): unknown {
+    return this.#tableError;
+  }
+
+  get doubts(): Doubt[] {
+    return this.claims.doubts((run) => this.activity.callersOf(run));
+  }
+
+  get isOver(): boolean {
+    return this.#isStopped && !this.#isCutShort;
+  }
+
+  /** It may have left work behind that the clean run waited for. */
+  get #isCutShort(): boolean {
+    return this.#isKilled || this.trace.failedCall !== undefined;
   }
 
   /** It rejects if the test cannot go on. */
@@ -75,6 +85,7 @@ export class Invocation {
     const leftMs = countdown(TIMEOUT_MS);
     const seam: Seam<Run> = {
       attempt: (run, usual) => this.#open(run, usual),
+      call: (run, work) => scope.run({ ...this.#scope(), runs: [...this.#scope().runs, run] }, work),
       report: (outcome) => this.outcomes.push(outcome),
       writes: [],
       isQuiet: !this.#script.isLogged,
@@ -86,66 +97,83 @@ export class Invocation {
       this.#resolve = resolve;
       this.#reject = reject;
       const answer = (result: Parameters<typeof answerOf>[0]): void => {
+        this.activity.noteEvent();
         if (seam.writes.length === 0) resolve(answerOf(result, this.outcomes));
         else reject(notProtected('commit was called for a request with no key, so nothing was written'));
       };
-      this.#timers.noteDuring(call).then(
-        (value) => answer({ value }),
-        (error: unknown) => answer({ error }),
-      );
+      this.activity.timers
+        .noteDuring(() => scope.run(this.#scope(), call))
+        .then(
+          (value) => answer({ value }),
+          (error: unknown) => answer({ error }),
+        );
     });
   }
 
   /** Waits until nothing more can happen, so that no effect of this attempt is counted in another trial. */
   async stop(): Promise<void> {
-    if (this.#victim) await this.#untilQuiet();
+    const lingerLeftMs = countdown(this.#isCutShort ? (this.#script.lingerMs ?? 0) : 0);
+    if (this.#isCutShort) await this.activity.untilQuiet();
     this.#isStopped = true;
-    await this.#untilQuiet();
+    await this.activity.untilQuiet();
     this.clearTimers();
+    if (lingerLeftMs() > 0) await sleep(lingerLeftMs());
   }
 
   /** An attempt that ended by itself keeps its timers, as it would on Lambda. */
   clearTimers(evenIfNotStuck = false): void {
-    if (evenIfNotStuck || this.#stuck.size > 0) this.#timers.clear();
+    if (evenIfNotStuck || this.activity.hasStuckCall) this.activity.timers.clear();
   }
 
-  /** Does what time would do to the claims that were left. */
-  async endLeases(): Promise<void> {
-    const ends = [...this.#claims.values()].map(({ table, claim }) =>
-      put(table, { ...claim, leaseEndsAtMs: Date.now() - 1 }, whileOwnedBy(claim), LEASE_CALL_MS),
-    );
-    await Promise.all(ends).catch((error: unknown) => {
-      throw tableFailed(error);
-    });
+  async intercept(service: Service, send: () => Promise<Reply>, from: Scope | undefined): Promise<Reply> {
+    const { activity, trace } = this;
+    const waiting = activity.waitingFor(from?.runs ?? activity.working);
+    const owner = from?.runs.findLast(({ hold }) => hold);
+    const never = (): Promise<never> => activity.getStuck(waiting, from?.calls);
+    // What is outside every step waits for the killed call too.
+    const isDead = (): boolean =>
+      this.#isStopped ? this.#isCutShort : this.#isKilled && (!owner || activity.isStuck(owner));
+    if (isDead()) return never();
+
+    const effect = this.#fakes.get(service);
+    if (effect === undefined) {
+      const call = {};
+      const inner = { ...this.#scope(), calls: [...this.#scope().calls, call] };
+      const reply = await activity.whileInFlight(call, () => scope.run(inner, send));
+      return isDead() ? never() : reply;
+    }
+
+    const isAtMostOnce = waiting.some(({ hold }) => hold?.claim.atMostOnce);
+    const call = trace.addServiceCall(owner, { service, effect, isAtMostOnce });
+    const fault = this.#script.faultAt?.(call, trace);
+    if (fault?.kind === 'crash before') return this.#kill(never);
+    if (fault?.kind !== 'refusal') {
+      // What the service does in its turn is no part of the handler, and does not die with it.
+      const reply = await activity.whileInFlight(call, () => intercepting((_, inner) => inner(), send));
+      trace.noteReply(call, reply);
+      if (fault?.kind === 'crash after') return this.#kill(never);
+      if (isDead()) return never();
+      if (!fault) return reply;
+    }
+    trace.noteFailure(call);
+    return { kind: 'threw', error: fault.kind === 'refusal' ? fault.error : timeoutError(effect) };
   }
 
-  async #untilQuiet(): Promise<void> {
-    const leftMs = countdown(ALL_STEPS_MS);
-    let calledAtMs = performance.now();
-    let workedAtMs = calledAtMs;
-    do {
-      await nextTurn();
-      const nowMs = performance.now();
-      if (this.#callsInFlight > 0) calledAtMs = workedAtMs = nowMs;
-      else if (this.#working().length > 0 && nowMs - calledAtMs < STEP_MS) workedAtMs = nowMs;
-      else if (!this.#timers.hasShortOne || nowMs - workedAtMs > 2 * SHORT_MS) return;
-      await sleep(1);
-    } while (leftMs() > 0);
+  #scope(): Scope {
+    const current = scope.getStore();
+    return current?.interceptor === this ? current : { interceptor: this, runs: [], calls: [] };
   }
 
   async #open(run: Run, usual: () => Attempt): Promise<Attempt> {
-    const { parent } = run;
-    const isFirst = this.#waiters.size === 0;
-    // Nothing says which function has called a `once` function, so it may be any that is running.
-    this.#waiters.set(run, parent ? [parent, ...(this.#waiters.get(parent) ?? [])] : this.#working());
     try {
-      if (isFirst && !seamOf(run.context))
+      if (!this.activity.hasRuns && !seamOf(run.context))
         throw notProtected('wrap or once was called without the context that crashTest gives to invoke');
       const attempt = usual();
+      this.activity.open(run, attempt.pk, this.#scope().runs);
       this.trace.subjectOf(run, attempt.pk);
-      if (!parent) await checkIsLocal(attempt.table);
+      if (!run.parent) await checkIsLocal(attempt.table);
       if (this.#isStopped) return this.#never(run);
-      const around: Table['around'] = (input, send) => this.#call(run, attempt, input, send);
+      const around: Table['around'] = (input, send) => this.#callTable(run, attempt, input, send);
       return { ...attempt, cache: undefined, table: { ...attempt.table, around } };
     } catch (error) {
       // If it were thrown to the handler, the handler might catch it.
@@ -154,52 +182,51 @@ export class Invocation {
     }
   }
 
-  async #call<T>(run: Run, attempt: Attempt, input: object, send: () => Promise<T>): Promise<T> {
-    const call = this.trace.add(run, attempt, input);
-    // A duplicate of the victim, in the same batch, would wait for it until its own time ran out.
-    if (this.#isStopped || (call.subject === this.#victim && call.kind === 'read')) return this.#never(run);
-    const fault = this.#script.faultAt?.(call, this.trace);
-    if (fault === 'crash before') return this.#kill(run, call);
+  async #callTable<T>(run: Run, attempt: Attempt, input: object, send: () => Promise<T>): Promise<T> {
+    const { activity } = this;
+    const call = this.trace.addTableCall(run, attempt, input);
+    const never = (): Promise<never> => this.#never(run);
+    // A duplicate of a stuck run, in the same batch, would wait for it until its own time ran out.
+    const waitsInVain = call.kind === 'read' && activity.isHeldUp(attempt.pk);
+    if (this.#isStopped || activity.isStuck(run) || waitsInVain) return never();
+    const fault = this.#script.faultAt?.(call, this.trace)?.kind;
+    if (fault === 'crash before') return this.#kill(never);
 
-    this.#callsInFlight++;
     const reply = send();
-    await reply.then(
-      () => this.#noteApplied(run, attempt.table, call),
-      (error: Error) => {
-        if (/^(ConditionalCheckFailed|TransactionCanceled)Exception$/.test(error.name)) return;
-        this.tableError = error;
-        // A claim whose call failed may be in the table all the same.
-        if (call.kind === 'claim' && mayHaveApplied(error)) this.#noteApplied(run, attempt.table, call);
-      },
-    );
-    this.#callsInFlight--;
+    await activity.whileInFlight(call, () => this.#noteReply(run, attempt.table, call, reply));
     await this.#script.holdReply?.();
 
-    if (fault === 'crash after') return this.#kill(run, call);
-    if (this.#isStopped) return this.#never(run);
+    if (fault === 'crash after') return this.#kill(never);
+    if (this.#isStopped) return never();
     if (fault === 'lost reply')
       throw Object.assign(new Error('crashTest lost the reply'), { code: 'ECONNRESET' });
     return reply;
   }
 
-  #noteApplied(run: Run, { around: _, ...table }: Table, { kind, entry }: Call): void {
-    if (kind === 'claim') this.#claims.set(run, { table, claim: entry as Claim });
-    else if (kind !== 'read' && kind !== 'piece') this.#claims.delete(run);
+  async #noteReply(run: Run, table: Table, call: TableCall, reply: Promise<unknown>): Promise<void> {
+    try {
+      await reply;
+    } catch (caught) {
+      const error = caught as Error;
+      if (/^(ConditionalCheckFailed|TransactionCanceled)Exception$/.test(error.name)) return;
+      this.#tableError = error;
+      // A claim whose call failed may be in the table all the same.
+      if (call.kind !== 'claim' || !mayHaveApplied(error)) return;
+    }
+    this.claims.noteApplied(run, table, call);
   }
 
-  /** The runs whose own function is running, and can still get somewhere. */
-  #working(): Run[] {
-    return [...this.#waiters.keys()].filter((run) => run.hold && run.isOpen && !this.#stuck.has(run));
-  }
-
-  #kill(run: Run, { subject }: Call): Promise<never> {
-    this.#victim = subject;
+  #kill(never: () => Promise<never>): Promise<never> {
+    this.#isKilled = true;
     this.#resolve('killed');
-    return this.#never(run);
+    return never();
   }
 
   #never(run: Run): Promise<never> {
-    for (const stuck of [run, ...(this.#waiters.get(run) ?? [])]) this.#stuck.add(stuck);
-    return new Promise(() => {});
+    return this.activity.getStuck([run, ...this.activity.callersOf(run)]);
   }
+}
+
+function timeoutError(effect: string): Error {
+  return Object.assign(new Error(`crashTest made the call to ${effect} time out`), { name: 'TimeoutError' });
 }

@@ -3,61 +3,75 @@ import { randomUUID } from 'node:crypto';
 import type { Answer } from './answer.ts';
 import type { Caller } from './caller.ts';
 import type { CleanRun } from './clean-run.ts';
-import { type Fault, momentOf, SENT_AGAIN, SENT_TWICE } from './moments.ts';
-import type { Call, Trace } from './trace.ts';
+import { crashAt, type Fault, isCrash, momentOf, SENT_AGAIN, SENT_TWICE } from './moments.ts';
+import { type Call, isAlike, type Trace } from './trace.ts';
+import { endingAfterError, type Injection, type Observation, type Trial } from './trial.ts';
 
-export interface Trial {
-  moment: string;
-  /** Absent if nothing goes wrong with a call. */
-  at?: { fault: Fault; call: Call };
-  run(caller: Caller): Promise<Answer[]>;
+const CRASHES: Fault[] = [{ kind: 'crash before' }, { kind: 'crash after' }];
+
+export function trialsOf({ trace, steady }: CleanRun): Trial[] {
+  const withFaults = trace.calls.flatMap((call) =>
+    faultsOf(call).map((fault) => {
+      const moment = momentOf(fault, call, trace);
+      const when = isCrash(fault) ? `after ${crashAt(moment)}` : moment;
+      return { moment, when, injections: [{ fault, call, id: trace.idOf(call, steady) }] };
+    }),
+  );
+  const withNone = (moment: string): Trial => ({ moment, when: moment, injections: [] });
+  // Sending it again comes first, because a short `ttlSeconds` may soon forget the key.
+  return [withNone(SENT_AGAIN), ...withFaults, withNone(SENT_TWICE)];
 }
 
-const FAULTS: Fault[] = ['crash before', 'crash after', 'lost reply'];
-
-export function trialsOf(clean: CleanRun): Trial[] {
-  return [
-    // First, because a short `ttlSeconds` may soon forget the key.
-    { moment: SENT_AGAIN, run: (caller) => sendAgain(caller, clean.key) },
-    ...clean.trace.calls.flatMap((call) => FAULTS.map((fault) => faultTrial(clean, call, fault))),
-    { moment: SENT_TWICE, run: sendTwice },
-  ];
+/** If the handler has dealt with a fake's error by itself, it took a path that the clean run did not. */
+export function sequelsOf({ steady }: CleanRun, trial: Trial, seen: Observation): Trial[] {
+  const secondEnding = endingAfterError(seen);
+  const trace = seen.attempts[0]?.trace;
+  if (trial.secondEnding || !secondEnding || !trace) return [];
+  const tableCalls = trace.callsAfterFailure.filter(({ kind }) => kind !== 'service');
+  return tableCalls.flatMap((call) =>
+    CRASHES.map((fault) => {
+      const moment = `${trial.moment}, and then ${crashAt(momentOf(fault, call, trace))}`;
+      const injections = [...trial.injections, { fault, call, id: trace.idOf(call, steady) }];
+      return { moment, when: moment, injections, secondEnding };
+    }),
+  );
 }
 
-function faultTrial({ trace, steady }: CleanRun, call: Call, fault: Fault): Trial {
-  const moment = momentOf(fault, call, trace.subjects);
-  const id = trace.idOf(call, steady);
-  return {
-    moment,
-    at: { fault, call },
-    async run(caller) {
-      const key = randomUUID();
-      let isReached = false;
-      const faultAt = (made: Call, own: Trace): Fault | undefined => {
-        if (made.kind !== call.kind || own.idOf(made, steady) !== id) return undefined;
-        isReached = true;
-        return fault;
-      };
-      const { ending } = await caller.attempt(key, { faultAt });
-      // How often a duplicate looks at its key depends on timing.
-      if (!isReached && call.kind !== 'read')
-        throw new Error(
-          `crashTest cannot check this handler, because it did not take the clean run's path with a new key: it ` +
-            `never came to the moment ${momentOf('crash before', call, trace.subjects)}. Make it take one path.`,
-        );
-      return [await caller.finish(key, ending)];
-    },
+export function runTrial(caller: Caller, clean: CleanRun, trial: Trial): Promise<Observation> {
+  const key = trial.moment === SENT_AGAIN ? clean.key : randomUUID();
+  return caller.observe(key, trial.when, () =>
+    trial.moment === SENT_TWICE ? sendTwice(caller, key) : send(caller, key, clean, trial),
+  );
+}
+
+function faultsOf(call: Call): Fault[] {
+  if (call.kind !== 'service') return [...CRASHES, { kind: 'lost reply' }];
+  const refusals = call.service.errors.map((error): Fault => ({ kind: 'refusal', error }));
+  return [...CRASHES, { kind: 'timeout' }, ...refusals];
+}
+
+async function send(caller: Caller, key: string, clean: CleanRun, trial: Trial): Promise<Answer[]> {
+  const waiting = new Set<Injection>(trial.injections);
+  const faultAt = (made: Call, trace: Trace): Fault | undefined => {
+    const due = [...waiting].find(
+      ({ call, id }) => isAlike(made, call) && trace.idOf(made, clean.steady) === id,
+    );
+    if (due) waiting.delete(due);
+    return due?.fault;
   };
-}
-
-async function sendAgain(caller: Caller, key: string): Promise<Answer[]> {
-  const { ending } = await caller.attempt(key);
+  const { ending } = await caller.attempt(key, { faultAt, lingerMs: clean.lingerMs });
+  const [missed] = waiting;
+  // Timing decides how often a duplicate looks at its key, and how far parallel steps get after an error.
+  if (missed && missed.call.kind !== 'read' && !trial.secondEnding)
+    throw new Error(
+      `crashTest cannot check this handler, because it did not take the clean run's path with a new key: it never ` +
+        `came to the moment ${momentOf({ kind: 'crash before' }, missed.call, clean.trace)}. Make it take one path.`,
+    );
   return [await caller.finish(key, ending)];
 }
 
 /** Neither copy hears from DynamoDB until both have called it, so they overlap however quick the handler is. */
-async function sendTwice(caller: Caller): Promise<Answer[]> {
-  const key = randomUUID();
+async function sendTwice(caller: Caller, key: string): Promise<Answer[]> {
   const arrivals: (() => void)[] = [];
   const bothHaveCalled = Promise.all([0, 1].map(() => new Promise<void>((arrive) => arrivals.push(arrive))));
   const copies = arrivals.map((arrive) => {

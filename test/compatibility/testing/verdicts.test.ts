@@ -149,7 +149,7 @@ const UNSAFE = [
   [
     'an email with wrap alone',
     [['emails', 2, 1, BEFORE_RESPONSE]],
-    'Anything else: give it a step of its own, with { atMostOnce: true }',
+    'Anything else: give wrap the option { atMostOnce: true }',
     (shop) => wrapped(() => shop.mail()),
   ],
   [

@@ -1,0 +1,44 @@
+// One thing that is done to an operation, and what is seen of it.
+import type { Answer } from './answer.ts';
+import type { Totals } from './effects.ts';
+import type { Invocation } from './invocation.ts';
+import type { Fault } from './moments.ts';
+import type { Call } from './trace.ts';
+
+/** How an operation ended: its final status, and what it added to each total. */
+export interface Ending {
+  status: Answer['status'];
+  added: Totals;
+}
+
+/** A fault, and the call of an earlier run whose like it is to strike. */
+export interface Injection {
+  fault: Fault;
+  call: Call;
+  /** What the call is known by in every run. */
+  id: string;
+}
+
+export interface Trial {
+  moment: string;
+  /** The moment as the end of a sentence. */
+  when: string;
+  /** In the order in which they happen. There are two if a crash follows a fake's error. */
+  injections: Injection[];
+  /** Where that error led without the crash. It is as right as the clean run's ending. */
+  secondEnding?: Ending;
+}
+
+export interface Observation {
+  key: string;
+  added: Totals;
+  /** The final answer of each caller. */
+  answers: Answer[];
+  attempts: Invocation[];
+}
+
+/** The trial's ending, if its first attempt went on from a fake's error to a final answer. */
+export function endingAfterError({ added, answers: [answer], attempts }: Observation): Ending | undefined {
+  const isFinal = attempts.length === 1 && attempts[0]?.trace.failedCall && answer && !answer.isRetried;
+  return isFinal ? { status: answer.status, added } : undefined;
+}
