@@ -69,6 +69,29 @@ describe("a charge that Middy's early timeout aborts, 2 s before the deadline", 
     expect(result).toEqual({ paid: ['card', 'card'], status: 201 });
   });
 
+  test.concurrent.each(['step', 'once'])(
+    'makes a %s that caught it throw, and not give or keep its own value',
+    async (way) => {
+      const [op, timeout] = [operation(), new AbortController()];
+      let calls = 0;
+      const charge = () => {
+        if (++calls > 1) return 'paid';
+        timeout.abort();
+        throw timeout.signal.reason;
+      };
+      const pay = (ctx) => step(ctx, 'card', charge, keep).catch(() => 'declined');
+      let given;
+      const { handler } = op.instance(async (run, own) => {
+        given = await WAYS[way](op, own, 'pay', pay).catch((error) => error.message);
+        return created(run);
+      });
+      await handler(event(op.key), context(CHARGE_MS), { signal: timeout.signal });
+      expect(given).toMatch(/"pay" has no result, because something inside it timed out/);
+      await handler(event(op.key), context());
+      expect(given).toBe('paid');
+    },
+  );
+
   test.each([
     [201, 'ran'],
     [402, 'unrecorded'],

@@ -1,7 +1,8 @@
-import type { Ending, Hold } from '../protocol/attempt.ts';
+import type { Hold } from '../protocol/attempt.ts';
 import { pauseIfFree } from '../protocol/give-up.ts';
 import { digestOf } from '../store/keys.ts';
 import { runOf } from './enclosing.ts';
+import type { Run } from './run.ts';
 
 /**
  * A key to send to a service that takes idempotency keys, or to put in a unique column, so that it acts once.
@@ -19,17 +20,20 @@ export function downstreamKey(context: object, label: string): string {
   if (typeof label !== 'string') throw new TypeError("downstreamKey takes a label, such as 'refund'.");
   const { root } = run;
   if (!root.hold) return digestOf([root.nonce, ...run.labels, label]);
-  reserveKey(root.hold, root.ending);
+  reserveKey(root, root.hold);
   const { pk, canonical, fingerprint } = root.hold.claim;
   // Other services remember the result: a change here would repeat operations that are retried across a deploy.
   return digestOf([pk, canonical ?? fingerprint, ...run.labels, label]);
 }
 
 /** From now on the key belongs to this request: another body would get another `downstreamKey`, and act again. */
-function reserveKey(hold: Hold, ending: Promise<Ending> | undefined): void {
+function reserveKey(root: Run, hold: Hold): void {
   const mayBeFreed = hold.attempt.mode.opensWith === 'claim' && !hold.operation.mayBeHalfDone;
   hold.operation.noteDownstreamKey();
+  if (!mayBeFreed) return;
   // The function may have failed already, and left a branch running, as `Promise.all` does.
-  if (mayBeFreed)
-    ending?.then(({ kind, paused }) => (kind === 'ran' || paused ? undefined : pauseIfFree(hold)));
+  root.ending?.then(({ kind, paused }) => {
+    const isReserved = kind === 'ran' || paused || root.verdict === 'still running';
+    return isReserved ? undefined : pauseIfFree(hold);
+  });
 }

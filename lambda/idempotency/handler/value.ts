@@ -56,7 +56,9 @@ export async function callOnce(
   if (ending.kind === 'replayed') return unbox(ending.response);
   const { value, payload } = run.snapshot ?? {};
   if ('error' in result && (run.verdict !== 'store' || payload instanceof Error)) throw result.error;
-  if (!payload || payload instanceof Error) return value;
+  // The function gave its value over a step that a timeout cut short. A retry may well give another.
+  if (!payload) throw new Error(`${run.subject} has no result, because something inside it timed out.`);
+  if (payload instanceof Error) return value;
   return unbox(JSON.parse(payload.json), 'error' in result ? { cause: result.error } : undefined);
 }
 
