@@ -1,5 +1,6 @@
 // The simulation replaces the global clock, so it runs in a process of its own.
 import { expect, test } from '@jest/globals';
+import { RELEASES } from '../support/releases.ts';
 import { run, succeed } from '../support/run.ts';
 
 const simulate = (...args) => succeed(process.execPath, ['test/simulation/run.ts', ...args]);
@@ -27,7 +28,10 @@ test('3,000 schedules break no invariant, and between them reach every outcome',
     'kept failures that were replayed',
     'atMostOnce runs that shouldRetry repeated',
     'replays with a Set and a BigInt',
-    ...['wait', 'reject', 'race', 'optimistic'].map((mode) => `instances: ${mode}`),
+    'calls to the service that took effect and then failed',
+    'calls that the service knew',
+    'pauses with no steps that were resumed',
+    ...['wait', 'reject', 'race', 'optimistic', '0.2.0', RELEASES.at(-1)].map((mode) => `instances: ${mode}`),
   ];
   const codes = [
     'key_reused',
@@ -40,14 +44,22 @@ test('3,000 schedules break no invariant, and between them reach every outcome',
     expect(output).toMatch(new RegExp(`\\d  (idempotency_)?${name}\n`));
 }, 240_000);
 
-test('the oracle finds the faults of release 0.2, whose keys do not own their steps', async () => {
-  const args = ['test/simulation/run.ts', '--last-release', '--keep-going', '--schedules', '600'];
-  const { status, stdout } = await run(process.execPath, args);
-  expect(status).toBe(1);
-  expect(stdout).toContain('has another body than step run');
-  expect(stdout).toContain('got its 409 from a step');
-  expect(stdout).toContain('an attempt saw only some old steps');
-}, 120_000);
+test.each([
+  [
+    '0.2.0',
+    ['has another body than step run', 'got its 409 from a step', 'an attempt saw only some old steps'],
+  ],
+  ['0.3.0', ['the service acted twice', 'did not report its pause', 'does not say whose it is']],
+])(
+  'the oracle finds the faults of release %s',
+  async (version, faults) => {
+    const args = ['test/simulation/run.ts', '--release', version, '--keep-going', '--schedules', '600'];
+    const { status, stdout } = await run(process.execPath, args);
+    expect(status).toBe(1);
+    for (const fault of faults) expect(stdout).toContain(fault);
+  },
+  120_000,
+);
 
 test('a seed gives the same steps every time', async () => {
   const steps = async (seed) => (await simulate('--seed', seed)).replace(/in [\d.]+ s/, '');

@@ -8,7 +8,7 @@ const SETTLE_MS = 180_000;
 const LAST_MOMENT_MS = 1300;
 const RETRYABLE = ['idempotency_request_in_progress', 'idempotency_store_unavailable'];
 
-export function createCallers(world, { door, timeoutMs, giveUpRate, pickInstance }) {
+export function createCallers(world, { door, timeoutMs, giveUpRate, otherBodyRate, pickInstance }) {
   const { clock, random, oracle, fail, trace, isFaulty } = world;
   let requestCount = 0;
 
@@ -45,6 +45,7 @@ export function createCallers(world, { door, timeoutMs, giveUpRate, pickInstance
 
     const { refusal } = request;
     trace(() => `${request.name} is answered with ${refusal ?? response?.statusCode ?? error?.message}`);
+    if (request.outcome) oracle.reported(request, request.outcome);
     if (request.tookOver) oracle.tookOver(request);
     if (refusal) oracle.refused(request, refusal);
     if (!error) oracle.answered(request, response);
@@ -60,7 +61,9 @@ export function createCallers(world, { door, timeoutMs, giveUpRate, pickInstance
     const instance = pickInstance();
     const retry = () => {
       if (isFaulty() && random.chance(giveUpRate)) return;
-      clock.after(random.between(100, 3000), undefined, () => call(op, firstAt));
+      // Some callers build the body anew for each retry, with the time in it.
+      const body = op.charges && isFaulty() && random.chance(otherBodyRate) ? 'a later body' : op.body;
+      clock.after(random.between(100, 3000), undefined, () => call({ ...op, body }, firstAt));
     };
     const waitMs = isFaulty() ? random.between(500, GATEWAY_LIMIT_MS) : GATEWAY_LIMIT_MS;
     const timeout = clock.after(waitMs, undefined, () => {

@@ -7,17 +7,18 @@ import { SHOULD_RETRY } from './plan.ts';
 
 const LARGE = noise(540_000);
 const MEDIUM = 'compress me '.repeat(200);
+const isFailedCondition = ({ Code }) => Code === 'ConditionalCheckFailed';
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 export async function handle(world, request, context) {
   const { random, oracle } = world;
   const { op, instance, door } = request;
-  const { commit, IdempotencyError } = instance.library;
+  const { commit, downstreamKey, IdempotencyError } = instance.library;
   const sometimes = (probability) => world.isFaulty() && random.chance(probability);
   const id = ++world.runCount;
   const filler = random.chance(0.005) ? LARGE : random.pick(['', '', MEDIUM]);
   const run = { id, request, body: `${id} ${op.pk} ${filler}`, startedAt: world.clock.now };
-  if (door !== 'wrap' && !instance.hasOldApi && random.chance(0.15))
+  if (door !== 'wrap' && !instance.isV02 && random.chance(0.15))
     run.rich = { ids: new Set([id]), total: BigInt(id) };
   request.run = run;
   world.trace(() => `${request.name} starts run ${id}${request.atMostOnce ? ', atMostOnce' : ''}`);
@@ -26,7 +27,20 @@ export async function handle(world, request, context) {
 
   const answer = (statusCode) => ({ statusCode, headers: { 'X-Run': id }, body: run.body, rich: run.rich });
   const write = (more) => [{ Put: { TableName: 'effects', Item: { pk: String(id) }, ...more } }];
+  async function charge() {
+    if (sometimes(world.failureRate / 4))
+      throw new Error('the handler failed before its call to the service');
+    const key = downstreamKey(context, 'charge');
+    await pause(random.between(1, 50));
+    oracle.serviceCalled(run, key);
+    if (!sometimes(world.failureRate * 2)) return;
+    world.count('calls to the service that took effect and then failed');
+    throw new Error('the service timed out');
+  }
+
   async function work() {
+    const chargesFirst = op.charges && random.chance(0.5);
+    if (chargesFirst) await charge();
     for (const group of op.steps) {
       if (sometimes(world.failureRate / 4)) throw new Error('the handler failed before a step');
       const all = Promise.all(group.map((plan) => runStep(world, run, plan, context)));
@@ -35,6 +49,7 @@ export async function handle(world, request, context) {
       await random.pick([all, all, all, all, caught, undefined]);
       if (sometimes(0.1)) await pause(random.between(1, request.timeoutMs / 2));
     }
+    if (op.charges && !chargesFirst) await charge();
     await pause(sometimes(0.15) ? random.between(1, request.timeoutMs * 2) : random.between(1, 150));
     if (sometimes(world.failureRate)) throw new Error('the handler failed');
     if (door === 'wrap' && sometimes(0.08)) return { statusCode: random.pick([429, 500]) };
@@ -53,6 +68,7 @@ export async function handle(world, request, context) {
       await commit(context, write(), response);
     } catch (error) {
       run.commitFailed = true;
+      run.storeWasBusy = Boolean(error.$metadata) && !error.CancellationReasons?.some(isFailedCondition);
       if (random.chance(0.5)) throw error;
       return answer(404);
     }
@@ -84,30 +100,36 @@ const AFTER_COMMIT = {
   atMostOnce: false,
   retries: 'absent',
   commits: false,
+  charges: false,
   steps: [],
 };
 
 /** An error that names its run, so that the oracle knows whose failure a caller gets. */
 function failureOf(run, code, now) {
-  const { retries, atMostOnce, attempt, deadline } = run.request;
-  run.error = Object.assign(new Error(`Run ${run.id} failed`), { name: 'PaymentError', code });
+  const { retries, atMostOnce, attempt, deadline, instance } = run.request;
+  run.error = Object.assign(new Error(`Run ${run.id} failed`), {
+    name: 'PaymentError',
+    code,
+    statusCode: 402,
+  });
   // The option is not asked about a throw that the function's own timeout may have caused.
   const mayBeTimeout = attempt.givenUp || Math.ceil(deadline - now) < 1000;
   const verdict = mayBeTimeout ? undefined : SHOULD_RETRY[retries].says(run.error);
   run.retryAsked = verdict === true;
-  run.keepsFailure = verdict === false && !atMostOnce;
+  // A failure that is DynamoDB's is not kept. An earlier release does keep it.
+  run.keepsFailure = verdict === false && !atMostOnce && (!run.storeWasBusy || instance.isRelease);
   run.failed ||= !run.keepsFailure;
   return run.error;
 }
 
 async function runStep(world, parent, plan, context) {
-  const { label, atMostOnce, commits, steps } = plan;
+  const { label, atMostOnce, commits, charges, steps } = plan;
   const { op, instance, attempt, name, timeoutMs, deadline } = parent.request;
   const { step, IdempotencyError } = instance.library;
-  const retries = instance.hasOldApi ? 'absent' : plan.retries;
+  const retries = instance.isV02 ? 'absent' : plan.retries;
   const request = {
     name: `${name}/${label}`,
-    op: { pk: stepPkOf(op.pk, label), body: op.body, commits, steps },
+    op: { pk: stepPkOf(op.pk, label), body: op.body, commits, charges, steps },
     door: 'step',
     // The refused step may have worked, so one that is taken in its place would double the effect.
     afterRefusal: !parent.committed && parent.stepRefused?.some((code) => !GONE.includes(code)),

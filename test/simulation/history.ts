@@ -22,8 +22,15 @@ export function createHistories(clock) {
   const histories = new Map();
   function historyOf(pk) {
     if (!histories.has(pk)) {
-      const ofAnyKey = { runs: [], records: [], effects: [], bodies: new Set(), given: new Set() };
-      const ofOutermostKey = { attempts: [], stepRuns: [], ends: new Set(), sharedWithRelease: false };
+      const ofAnyKey = {
+        runs: [],
+        records: [],
+        effects: [],
+        charges: [],
+        bodies: new Set(),
+        given: new Set(),
+      };
+      const ofOutermostKey = { attempts: [], stepRuns: [], ends: new Set(), sharedWithV02: false };
       histories.set(pk, { ...ofAnyKey, ...ofOutermostKey });
     }
     return histories.get(pk);
@@ -37,7 +44,7 @@ export function createHistories(clock) {
     /** Whether `request` must still honour what an operation that ends at `endsAt` has left. */
     isBound(request, endsAt, now = clock.now) {
       if (request.door !== 'step') return now < endsAt - SKEW_MS;
-      if (keyOf(request).sharedWithRelease) return now < endsAt - HANDOVER_MS - SKEW_MS;
+      if (keyOf(request).sharedWithV02) return now < endsAt - HANDOVER_MS - SKEW_MS;
       // An attempt that has joined an operation stays in it, however late it comes to a step.
       const { run } = request.attempt;
       return run.endsAt === endsAt || run.startedAt < endsAt - SKEW_MS;

@@ -3,37 +3,38 @@ import { DOORS } from './doors.ts';
 import { SKEW_MS } from './history.ts';
 import { connect, senders } from './network.ts';
 
-/** How long after the faults stop the last release still gets requests. */
+/** How long after the faults stop an earlier release still gets requests. */
 const DEPLOY_MS = 30_000;
 
-/** `subject` is the library under test, and `release` is the last release, which takes `releaseRate` of the instances. */
-export function createInstances(world, { subject, release }, settings) {
+/** `subject` is under test. The schedule's `release` takes `releaseRate` of the instances. */
+export function createInstances(world, subject, settings) {
   const { clock, random, count, trace, isFaulty } = world;
-  const { door, modes, ttlSeconds, timeoutMs, atMostOnceRate, releaseRate, stallRate } = settings;
+  const { door, modes, ttlSeconds, timeoutMs, atMostOnceRate, release, releaseRate, stallRate } = settings;
   let instanceCount = 0;
 
-  function onOutcome({ kind, code, tookOver }) {
+  function onOutcome(outcome) {
+    const { kind, code, tookOver } = outcome;
     const request = senders.getStore();
     count(code ?? (tookOver ? 'takeovers' : kind));
-    Object.assign(request, { refusal: code, tookOver });
+    Object.assign(request, { refusal: code, tookOver, outcome });
   }
 
   function newInstance(isRelease = random.chance(releaseRate)) {
-    const library = isRelease ? release : subject;
-    const hasOldApi = library === release;
+    const { library, version } = isRelease ? release : subject;
+    const isV02 = version === '0.2.0';
     const concurrency = random.pick(modes);
     const racing = concurrency === 'race' || concurrency === 'optimistic';
     const atMostOnce = !racing && random.chance(atMostOnceRate);
     const skewMs = random.between(-SKEW_MS / 2, SKEW_MS / 2);
-    const retries = door === 'once' && !hasOldApi ? settings.retries : 'absent';
-    const traits = [door, concurrency, atMostOnce && 'atMostOnce', isRelease && '0.2', `${skewMs} ms off`];
+    const retries = door === 'once' && !isV02 ? settings.retries : 'absent';
+    const traits = [door, concurrency, atMostOnce && 'atMostOnce', version, `${skewMs} ms off`];
     const instance = {
       name: `instance ${++instanceCount} (${traits.filter(Boolean).join(', ')})`,
-      ...{ library, isRelease, hasOldApi, concurrency, racing, atMostOnce, retries, skewMs },
+      ...{ library, isRelease, isV02, concurrency, racing, atMostOnce, retries, skewMs },
       ...{ frozenUntil: 0, stalls: 0, busy: 0, pending: new Set() },
     };
     count(`instances: ${concurrency}`);
-    if (isRelease) count('instances of the last release');
+    if (isRelease) count(`instances: ${version}`);
     instance.handler = DOORS[door](world, instance, {
       tableName: 'idempotency',
       client: connect(world, instance),
@@ -53,7 +54,7 @@ export function createInstances(world, { subject, release }, settings) {
   }
 
   return {
-    /** The last release refuses some of this code's records, so a final answer needs the deploy to end. */
+    /** Release 0.2 refuses some of this code's records, so a final answer needs the deploy to end. */
     pickInstance() {
       const instance = random.pick(instances);
       return instance.isRelease && clock.now > world.calmAt() + DEPLOY_MS

@@ -49,7 +49,9 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
     const goesOn = before?.ownerToken && isBound(request, endOf(before));
     // A request that gives up before it runs may put back the expired item that it found, which frees the key.
     const isFreed = !request.run && endsAt < clock.now + SKEW_MS;
-    if (goesOn && !isFreed && endsAt !== endOf(before) && !key.sharedWithRelease)
+    // With no steps, nothing else ends with the operation. half-done.ts checks that its end is moved.
+    const isRenewed = [before, !request.run && after].some((item) => item?.paused && !item.steps);
+    if (goesOn && !isFreed && !isRenewed && endsAt !== endOf(before) && !key.sharedWithV02)
       fail(`${request.name} moved the end of an unfinished operation`);
   }
 
@@ -57,7 +59,7 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
   function checkStepEnd(request, after) {
     const key = keyOf(request);
     const endsAt = endOf(after);
-    if (key.sharedWithRelease ? !key.ends.has(endsAt) : endsAt !== request.attempt.run.endsAt)
+    if (key.sharedWithV02 ? !key.ends.has(endsAt) : endsAt !== request.attempt.run.endsAt)
       fail(`${request.attempt.name} wrote a step that does not end with its operation`);
     if (after.recordId) request.run.endsAt = endsAt;
   }
@@ -70,7 +72,7 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
   }
 
   function attemptStarted(run, key) {
-    if (key.sharedWithRelease) return;
+    if (key.sharedWithV02) return;
     for (const step of key.stepRuns.filter(leftSomething)) {
       if (step.request.op.body !== run.request.op.body && isBound(run.request, step.endsAt))
         fail(`run ${run.id} has another body than step run ${step.id}, whose operation is unfinished`);
@@ -80,13 +82,13 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
   function stepStarted(run, key) {
     const { instance, afterRefusal, buildsOn } = run.request;
     key.stepRuns.push(run);
-    if (instance.isRelease) return;
+    if (instance.isV02 && instance.isRelease) return;
     if (afterRefusal) fail(`step run ${run.id} started after another step was refused`);
     if (buildsOn.some((source) => source.endsAt < run.endsAt))
       fail(`step run ${run.id} outlasts a result that it builds on`);
   }
 
-  /** A run that failed and tidied up stands in nobody's way, except another body's if its steps left something. */
+  /** A run that failed and tidied up stands in nobody's way, except another body's if it may be half done. */
   function checkNotBlocked(request, code) {
     const { writer, records } = historyOf(request.op.pk);
     const run = writer?.run;
@@ -94,7 +96,8 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
     if (writer.atMostOnce && !saidNotDone(run)) return;
     if (records.some((record) => request.attempt.startedAt < record.expiresAt + SKEW_MS)) return;
     const { attempts, stepRuns } = keyOf(request);
-    const mayBePaused = stepRuns.some(leftSomething) || !attempts.every((a) => !a.wrote || wentSmoothly(a));
+    const mayBePaused =
+      stepRuns.some(leftSomething) || attempts.some((a) => a.calledService || (a.wrote && !wentSmoothly(a)));
     if (code === 'idempotency_key_reused' && mayBePaused)
       return count('other bodies refused by a paused key');
     fail(`a request got ${code}, although run ${run.id} had failed and made way`);
@@ -116,7 +119,7 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
     changed(request, before, after) {
       historyOf(request.op.pk).writer = request;
       request.attempt.wrote = true;
-      if (request.instance.isRelease) keyOf(request).sharedWithRelease = true;
+      if (request.instance.isV02 && request.instance.isRelease) keyOf(request).sharedWithV02 = true;
       else if (request.door !== 'step') checkNothingRuns(request, after);
       if (!after) return;
       if (request.door === 'step') checkStepEnd(request, after);
@@ -130,14 +133,13 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
         count('steps resumed across releases');
       if (source !== run && clock.now > source.endsAt) count('steps resumed after their key expired');
       // Past its lease an attempt can start no step and record nothing, so what it still sees does no harm.
-      if (!keyOf(request).sharedWithRelease && clock.now < leaseEndOf(attempt) - SKEW_MS)
-        join(attempt, source);
+      if (!keyOf(request).sharedWithV02 && clock.now < leaseEndOf(attempt) - SKEW_MS) join(attempt, source);
     },
 
     refused(request, code) {
       const { attempt, run, door } = request;
       if (door === 'step') attempt.troubled = true;
-      if (keyOf(request).sharedWithRelease) return;
+      if (keyOf(request).sharedWithV02) return;
       if (door === 'step' && code === 'idempotency_key_reused' && clock.now < leaseEndOf(attempt) - SKEW_MS)
         fail(`run ${attempt.run.id} got its 409 from a step, and not before anything ran`);
       const isByOwnKey =
@@ -146,9 +148,9 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
     },
 
     tookOver(attempt) {
-      const { attempts, sharedWithRelease } = keyOf(attempt);
+      const { attempts, sharedWithV02 } = keyOf(attempt);
       // An attempt that froze may have seen a claim in its lease, and judged it when the lease was over.
-      if (sharedWithRelease || attempt.stalled) return;
+      if (sharedWithV02 || attempt.stalled) return;
       if (attempts.every((other) => other === attempt || !other.wrote || wentSmoothly(other)))
         fail(`${attempt.name} reported a takeover, but no attempt before it had been cut short`);
     },

@@ -1,6 +1,8 @@
 // The invariants. It watches runs, writes and answers from outside, on the true clock. Those here hold for any
-// one key, a step's too, and whichever release acts. operations.ts has those that tie a key to its steps.
+// one key, a step's too, and whichever release acts. operations.ts has those that tie a key to its steps, and
+// half-done.ts those that tie it to another service.
 import { isDeepStrictEqual } from 'node:util';
+import { createHalfDoneRules } from './half-done.ts';
 import { createHistories, endOf, expiryOf, leaseEndOf, SKEW_MS, saidNotDone } from './history.ts';
 import { createOperationRules } from './operations.ts';
 
@@ -8,6 +10,7 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
   const histories = createHistories(clock);
   const { historyOf, keyOf, isBound } = histories;
   const operations = createOperationRules({ clock, fail, count, ttlMs, ...histories });
+  const halfDone = createHalfDoneRules({ fail, count, ttlMs, ...histories });
   const runs = new Map();
   /** A step's result ends with its operation. Any other lasts from the attempt that gave it. */
   const resultEndOf = ({ request, endsAt }) => (request.door === 'step' ? endsAt : request.startedAt + ttlMs);
@@ -25,7 +28,7 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
       const bound = isBound(request, earlier.endsAt);
       // A run that took effect, or still may, keeps others out for its whole lease. While it goes on, that holds
       // even past its operation's end, unless it is a step of 0.2, which can free a key over a running step.
-      const isHeld = !earlier.ended && !(request.door === 'step' && earlier.request.instance.isRelease);
+      const isHeld = !earlier.ended && !(request.door === 'step' && earlier.request.instance.isV02);
       const keepsOut = !earlier.failed && (bound || isHeld);
       if (keepsOut && clock.now < leaseEndOf(earlier.request) - SKEW_MS)
         fail(`run ${run.id} started inside the lease of run ${earlier.id}`);
@@ -63,6 +66,7 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
       if (request.run) request.run.recorded = true;
     }
     operations.changed(request, before, after);
+    halfDone.changed(request, before, after);
   }
 
   /** `request` was given, as a result that every attempt gets, what `source` gave or threw. */
@@ -84,7 +88,7 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
     if (door === 'step' && request.atMostOnce && source === run) return;
     if (!source.recorded) fail(`the result of run ${source.id} was given, but has no record`);
     // 0.2 takes a step to be alive for as long as its item is kept.
-    const lastsUntil = (record) => (instance.isRelease ? record.expiresAt : record.endsAt);
+    const lastsUntil = (record) => (instance.isV02 ? record.expiresAt : record.endsAt);
     const candidates = history.records.filter((record) => attempt.startedAt < lastsUntil(record) + SKEW_MS);
     if (candidates.length === 0) fail(`run ${source.id} was replayed with no living record`);
     if (candidates.length !== 1) return;
@@ -127,6 +131,8 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
     },
 
     tookOver: operations.tookOver,
+    serviceCalled: halfDone.serviceCalled,
+    reported: halfDone.reported,
 
     answered(request, response) {
       const { op, run, door } = request;
@@ -151,8 +157,8 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
       const { run } = request;
       const source = sourceOf(request, Number(/^Run (\d+) failed$/.exec(error.message)?.[1]));
       if (!source) {
-        // Middy has given up on the handler, or a step was called too late.
-        const isExpected = request.timedOut || /did not start/.test(error.message);
+        // Middy has given up on the handler, or a step was called or ended too late.
+        const isExpected = request.timedOut || /did not start|inside it timed out/.test(error.message);
         return isExpected || fail(`the middleware threw: ${error.stack}`);
       }
       // What a run has committed is its result, whatever it throws afterwards.
@@ -160,7 +166,10 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
         if (error !== run?.error) fail(`the failure of run ${source.id} was kept, but should not have been`);
         return;
       }
-      if (!(error instanceof Error) || error.name !== source.error.name || error.code !== source.error.code)
+      // An earlier release neither keeps the other fields nor gives them back.
+      const isWhole = !request.instance.isRelease && !source.request.instance.isRelease;
+      const fields = ['name', 'code', ...(isWhole ? ['statusCode'] : [])];
+      if (!(error instanceof Error) || fields.some((field) => error[field] !== source.error[field]))
         fail(`the kept failure of run ${source.id} was changed`);
       if (source === run && error.cause !== run.error)
         fail(`run ${run.id} did not get its error as the cause`);

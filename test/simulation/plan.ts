@@ -20,6 +20,7 @@ export function planSteps(random, depth = 0) {
       atMostOnce: random.chance(0.4),
       retries: pickRetries(random),
       commits: random.chance(0.4),
+      charges: random.chance(0.3),
       steps: depth === 0 && random.chance(0.3) ? planSteps(random, 1) : [],
     })),
   );

@@ -1,9 +1,9 @@
 // npm run simulate -- [--schedules 100000] [--from 1], or -- --seed N to see every step of one schedule.
 // --keep-going lists every kind of violation with its first seed, and does not stop at the first.
-// --last-release holds release 0.2 to this code's rules, which shows that the oracle can find its faults.
+// --last-release, or --release 0.2.0, holds a release to this code's rules, to show that the oracle finds its faults.
 import { parseArgs } from 'node:util';
 import * as thisCode from '../../lambda/wrap.ts';
-import { loadRelease } from '../support/releases.ts';
+import { loadRelease, RELEASES } from '../support/releases.ts';
 import { runSchedule } from './schedule.ts';
 
 const { values } = parseArgs({
@@ -13,14 +13,20 @@ const { values } = parseArgs({
     seed: { type: 'string' },
     'keep-going': { type: 'boolean' },
     'last-release': { type: 'boolean' },
+    release: { type: 'string' },
   },
 });
 const first = Number(values.seed ?? values.from);
 const schedules = values.seed ? 1 : Number(values.schedules);
 if (!Number.isInteger(first) || !(schedules >= 1)) throw new Error('The options take whole numbers.');
 
-const release = await loadRelease('0.2.0');
-const libraries = { subject: values['last-release'] ? release : thisCode, release };
+const load = async (version) => ({ version, library: await loadRelease(version) });
+const subjectVersion = values['last-release'] ? RELEASES.at(-1) : values.release;
+const libraries = {
+  subject: subjectVersion ? await load(subjectVersion) : { library: thisCode },
+  // The first release has no steps and no `once`.
+  releases: await Promise.all(RELEASES.slice(1).map(load)),
+};
 
 const counts = {};
 const count = (name) => {
@@ -44,7 +50,9 @@ function report() {
     if (others.length > 0)
       console.log(`  So do ${others.length} more, such as ${others.slice(0, 5).join(', ')}.`);
   }
-  console.log(`See one with: npm run simulate -- ${values['last-release'] ? '--last-release ' : ''}--seed N`);
+  console.log(
+    `See one with: npm run simulate -- ${subjectVersion ? `--release ${subjectVersion} ` : ''}--seed N`,
+  );
   process.exit(1);
 }
 // An unhandled rejection ends up here too.

@@ -23,7 +23,7 @@ const KEYS = [
   { org: 'c', key: 'k', pk: 'c#k' },
 ];
 
-function drawSettings(random) {
+function drawSettings(random, releases) {
   const claims = random.chance(0.75);
   const ttlSeconds = random.pick([5, 20, DAY_SECONDS]);
   const spellMs = random.pick([2000, 15_000, 40_000]);
@@ -37,6 +37,7 @@ function drawSettings(random) {
     retries: pickRetries(random),
     steps: claims && random.chance(0.7) ? planSteps(random) : [],
     commits: random.chance(0.5),
+    charges: claims && random.chance(0.5),
     keys: KEYS.slice(0, random.between(1, 3)),
     timeoutMs: random.pick([1500, 3000, 10_000, 25_000]),
     sweeps: random.pick(['never', 'now and then', 'at once', 'at once']),
@@ -46,12 +47,13 @@ function drawSettings(random) {
     giveUpRate: random.pick([0, 0.5]),
     otherBodyRate: random.pick([0.05, 0.15, 0.4]),
     atMostOnceRate: random.pick([0, 0, 0, 0.5, 1]),
-    releaseRate: random.pick([0, 0, 0, 0.5]),
+    releaseRate: random.pick([0, 0, 0.5]),
+    release: random.chance(0.5) ? releases.at(-1) : random.pick(releases),
   };
 }
 
 /**
- * Gives the invariants that were broken. `libraries` has the `subject` under test and the last `release`.
+ * Gives the invariants that were broken. `libraries` has the `subject` under test and the earlier `releases`.
  * `count` tallies what happened; `print`, if given, gets every step.
  */
 export async function runSchedule(seed, libraries, count, print) {
@@ -63,9 +65,9 @@ export async function runSchedule(seed, libraries, count, print) {
     violations.push(message);
     trace(() => `BROKEN: ${message}`);
   };
-  const settings = drawSettings(random);
-  const { spellStarts, spellMs, faultRate, failureRate, door, commits, steps } = settings;
-  trace(() => JSON.stringify(settings));
+  const settings = drawSettings(random, libraries.releases);
+  const { spellStarts, spellMs, faultRate, failureRate, door, commits, charges, steps } = settings;
+  trace(() => JSON.stringify({ ...settings, release: settings.release.version }));
 
   /** The end of the latest spell of faults that has begun. */
   const calmAt = () => spellStarts.findLast((start) => start <= clock.now) + spellMs;
@@ -85,12 +87,12 @@ export async function runSchedule(seed, libraries, count, print) {
   const items = database.itemsOf('idempotency');
   const world = { clock, random, oracle, database, count, trace, fail, calmAt, isFaulty, nextFault };
   Object.assign(world, { failureRate, runCount: 0 });
-  const { pickInstance, interrupt } = createInstances(world, libraries, settings);
+  const { pickInstance, interrupt } = createInstances(world, libraries.subject, settings);
   const call = createCallers(world, { ...settings, pickInstance });
 
   function callAfter(delayMs, { org, key, pk }) {
     const body = random.chance(settings.otherBodyRate) ? 'another body' : 'the body';
-    const op = { org, key, pk: door === 'once' ? oncePkOf('job', key) : pk, commits, steps, body };
+    const op = { org, key, pk: door === 'once' ? oncePkOf('job', key) : pk, commits, charges, steps, body };
     clock.after(Math.max(0, delayMs), undefined, () => call(op));
   }
 
