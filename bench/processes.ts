@@ -23,7 +23,8 @@ function bundle(name: Name): string {
     import { CONTEXT, eventFor, replyWith, SMALL } from './workload.ts';
     export let runs = 0;
     const respond = async () => (runs++, process.env.BODY_FILE ? replyWith(readFileSync(process.env.BODY_FILE, 'utf8')) : SMALL);
-    const handler = subject(respond, new DynamoDBClient({}), { cache: !process.env.NO_CACHE });
+    const client = process.env.DEFAULT_CLIENT ? undefined : new DynamoDBClient({});
+    const handler = subject(respond, client, { cache: !process.env.NO_CACHE });
     export const serve = (key) => handler(eventFor(key), CONTEXT);`;
   buildSync({
     stdin: { contents, resolveDir: import.meta.dirname },
@@ -69,6 +70,27 @@ function serveOne(
 
 export function coldStartMs(rounds: number): Promise<Each<number[]>> {
   return interleave(SUBJECTS, rounds, async (_, name) => serveOne(name, randomUUID()).ms);
+}
+
+// The pause lets the compiler's and the collector's threads finish what start-up gave them.
+const firstRequest = join(folder, 'first-request.mjs');
+writeFileSync(
+  firstRequest,
+  `const { serve } = await import(process.argv[2]);
+  await new Promise((resolve) => setTimeout(resolve, 50));
+  const before = process.cpuUsage();
+  const { statusCode } = await serve(process.argv[3]);
+  const { user, system } = process.cpuUsage(before);
+  if (statusCode !== 201) throw new Error('The bundle answered ' + statusCode);
+  console.log((user + system) / 1000);`,
+);
+
+/** The CPU time of a new instance's first request, without its start-up. Each subject makes its own client. */
+export function firstRequestCpuMs(rounds: number): Promise<Each<number[]>> {
+  const env = { ...process.env, DEFAULT_CLIENT: '1', AWS_LAMBDA_INITIALIZATION_TYPE: 'on-demand' };
+  return interleave(bundles, rounds, async (path) =>
+    Number(execFileSync(process.execPath, [firstRequest, path, randomUUID()], { env, encoding: 'utf8' })),
+  );
 }
 
 const instance = join(folder, 'instance.mjs');

@@ -4,7 +4,7 @@ import { fingerprintGrowth, type Growth } from './fingerprints.ts';
 import { crashtest, fanout, functions, results } from './helper-sections.ts';
 import { cpuMicroseconds } from './in-process.ts';
 import { mapEach, median, percentile } from './measure.ts';
-import { bundleBytes, coldStartMs, earlyLatency, peakMemory } from './processes.ts';
+import { bundleBytes, coldStartMs, earlyLatency, firstRequestCpuMs, peakMemory } from './processes.ts';
 import { type Limit, mib, type Row, type Run, table, times } from './report.ts';
 import { calls, largeResponse, latency, waiting, writeUnits } from './requests.ts';
 import { DELAY_MS, roundTrips, type Way } from './round-trips.ts';
@@ -119,6 +119,17 @@ async function costs({ few, heapGrowth }: Run): Promise<void> {
   );
 }
 
+async function instance({ few }: Run): Promise<void> {
+  const starts = few(100);
+  const ms = mapEach(await firstRequestCpuMs(starts), median);
+  const cells = mapEach(ms, (value) => `${value.toFixed(1)} (${times(value / ms.peer)})`);
+  table(
+    `With Lambda's environment and default clients: medians of ${starts} new processes each.`,
+    SIDE_BY_SIDE,
+    [beside("CPU for an instance's first request, ms", cells, ['1.1× the peer', ms.ours <= 1.1 * ms.peer])],
+  );
+}
+
 async function large({ few }: Run): Promise<void> {
   const [rounds, processes] = [few(31), few(5)];
   const rows: Row[] = [];
@@ -174,6 +185,7 @@ export const SECTIONS: Record<string, (run: Run) => Promise<void>> = {
   trips,
   requests,
   costs,
+  instance,
   functions,
   fanout,
   results,

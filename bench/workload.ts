@@ -11,7 +11,12 @@ export interface Reply {
 }
 export type Event = ReturnType<typeof eventFor>;
 export type Handler = (event: Event, context: typeof CONTEXT) => Promise<Reply>;
-export type Subject = (handler: Handler, client: DynamoDBClient, options: { cache: boolean }) => Handler;
+/** With no client, a subject makes its default one. */
+export type Subject = (
+  handler: Handler,
+  client: DynamoDBClient | undefined,
+  options: { cache: boolean },
+) => Handler;
 
 export const CONTEXT = { getRemainingTimeInMillis: (): number => 30_000 };
 

@@ -4,10 +4,10 @@ import { DynamoDBPersistenceLayer } from '@aws-lambda-powertools/idempotency/dyn
 import type { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { type Reply, type Subject, TABLE } from '../workload.ts';
 
-const storeOf = (client: DynamoDBClient): DynamoDBPersistenceLayer =>
+const storeOf = (client: DynamoDBClient | undefined): DynamoDBPersistenceLayer =>
   new DynamoDBPersistenceLayer({
     tableName: TABLE,
-    awsSdkV3Client: client,
+    ...(client && { awsSdkV3Client: client }),
     keyAttr: 'pk',
     expiryAttr: 'expiresAt',
   });

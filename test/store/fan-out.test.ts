@@ -51,5 +51,7 @@ test.concurrent('a queue that would outlast the deadline is left, with a 503', (
     proxy.fail('any', slow, Infinity);
     const { key: name } = operation();
     expect((await callAll(proxy, context(4000), name)).at(-1)).toBe(UNAVAILABLE[1]);
-    expect(logs(name)).toContainEqual(expect.stringMatching(/"key":"49".*DynamoDB did not answer/));
+    expect(logs(name)).toContainEqual(
+      expect.stringMatching(/"key":"49".*DynamoDB did not answer.*check the network/),
+    );
   }, TWO_SOCKETS));
