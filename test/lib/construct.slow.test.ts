@@ -7,7 +7,7 @@ import { Key } from 'aws-cdk-lib/aws-kms';
 import { Code, Function as LambdaFunction, Runtime } from 'aws-cdk-lib/aws-lambda';
 import { Topic } from 'aws-cdk-lib/aws-sns';
 import { build as bundle } from 'esbuild';
-import { ATTRIBUTES } from '../../lambda/idempotency/store/item.ts';
+import { ATTRIBUTES, itemOf, pieceItemOf } from '../../lambda/idempotency/store/item.ts';
 import { IdempotencyMonitoring, IdempotencyTable } from '../../lib/index.ts';
 import { ROOT } from '../support/run.ts';
 
@@ -170,9 +170,24 @@ describe('fromTable', () => {
       expect(faultsWithIndex(name, right)).toEqual([]);
     });
 
-    test('knows the type of every attribute that is stored under its own name', () => {
-      const isKnown = (name) => ['S', 'N'].some((type) => faultsWithIndex(name, type).length > 0);
-      expect([...ATTRIBUTES, 'email'].filter((name) => !isKnown(name))).toEqual(['pk', 'expiresAt', 'email']);
+    test('allows an index on an attribute that is written only with the type that is written', () => {
+      const common = { pk: 'p', expiresAt: 1, fingerprint: 'f', canonical: 'c', graceSeconds: 1 };
+      const unfinished = { ...common, steps: { labels: [] }, ownerToken: 'o', lastAttempt: '{}' };
+      const entries = [
+        { ...unfinished, state: 'running', atMostOnce: true },
+        { ...unfinished, state: 'paused' },
+        ...['json', 'brotli', 'pieces'].map((encoding) => ({ ...common, response: { encoding } })),
+      ];
+      const written = Object.assign(pieceItemOf('p', 1), ...entries.map(itemOf));
+      expect(Object.keys(written).sort()).toEqual(ATTRIBUTES.toSorted());
+
+      const KEY_TYPES = ['S', 'N', 'B'];
+      const allowedFor = (name) => KEY_TYPES.filter((type) => faultsWithIndex(name, type).length === 0);
+      // Those two take the schema's names.
+      const { pk, expiresAt, ...others } = written;
+      for (const [name, value] of Object.entries(others))
+        expect([name, allowedFor(name)]).toEqual([name, KEY_TYPES.filter((type) => type in value)]);
+      expect(['pk', 'expiresAt', 'email'].map(allowedFor)).toEqual(Array(3).fill(KEY_TYPES));
     });
   });
 
