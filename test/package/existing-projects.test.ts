@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from '@jest/globals';
-import { writeExamples } from '../support/manual.ts';
+import { commandFrom, writeExamples } from '../support/manual.ts';
 import { ROOT } from '../support/run.ts';
 import { MANIFEST, newProject, TARBALL } from './project.ts';
 
@@ -106,7 +106,9 @@ test("the manual's stack and alarms synthesize on the oldest CDK, with the runti
   );
   await project.install('--save-exact', TARBALL, ...oldest, 'esbuild', 'tsx');
   writeExamples(project.cwd, ['refunds.ts', 'app.ts']);
-  const app = readFileSync(join(project.cwd, 'app.ts'), 'utf8').replace('NODEJS_24_X', 'NODEJS_20_X');
+  const app = readFileSync(join(project.cwd, 'app.ts'), 'utf8')
+    .replace('{ Runtime }', '{ Runtime, RuntimeFamily }')
+    .replace('Runtime.NODEJS_24_X', commandFrom('new Runtime('));
   const alarms = `import { IdempotencyMonitoring } from 'middy-idempotency-key/cdk';
     new IdempotencyMonitoring(stack, 'Monitoring', { namespace: 'Shop' });`;
   project.write('app.ts', app + alarms);

@@ -35,11 +35,12 @@ describe.each([
   ['tarball', 'module', 'npm install ./middy'],
   ['git URL', 'commonjs', 'npm install GIT_URL'],
 ])('installed from the %s, in a project of type %s', (_, type, line) => {
-  const project = newProject(type, { type });
+  const project = newProject(type);
   const { cwd, shell } = project;
   const evaluate = (node, code) => project.run(node, NO_REQUIRE_OF_ESM, '--input-type=commonjs', '-e', code);
 
   beforeAll(async () => {
+    await shell(`${commandFrom('npm init')} && npm pkg set type=${type}`);
     await project.installAsInManual(line);
     writeExamples(cwd, ['refunds.ts', 'test/refunds.test.ts', 'app.ts']);
   });
@@ -101,7 +102,9 @@ describe.each([
   test("the manual's stack synthesizes", async () => {
     await shell(commandFrom('npm install --save-dev aws-cdk '));
     const template = await shell(`${commandFrom('npx cdk synth --app')} --no-notices --no-lookups`);
-    expect(template).toMatch(/IDEMPOTENCY_TABLE_NAME[\s\S]*AttributeName: expiresAt/);
+    expect(template).toMatch(
+      /IDEMPOTENCY_TABLE_NAME.*AttributeName: expiresAt.*RouteKey: POST \/refunds.*Url:/s,
+    );
   });
 
   test('every entry loads with import and with require on each Node', async () => {

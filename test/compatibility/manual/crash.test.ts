@@ -1,81 +1,90 @@
-// Each example of the manual that has an effect passes crashTest, as it is printed.
+// Each example of the manual that has an effect passes crashTest, as it is printed, with a fake for each service.
+import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { ScanCommand } from '@aws-sdk/client-dynamodb';
-import { afterAll, afterEach, expect, test } from '@jest/globals';
+import { SQS } from '@aws-sdk/client-sqs';
+import { afterAll, expect, jest, test } from '@jest/globals';
+import Stripe from 'stripe';
 import { createTable } from '../../../local/create-table.ts';
-import { crashTest } from '../../../testing/index.ts';
+import { crashTest, fakeService } from '../../../testing/index.ts';
 import { event } from '../../support/events.ts';
-import { captureLogs, client, TABLE } from '../../support/harness.ts';
+import { captureLogs, client } from '../../support/harness.ts';
 import { EXAMPLES, PAGES } from '../../support/manual.ts';
 import { ROOT, run } from '../../support/run.ts';
-import { project } from './printed.ts';
-import { done } from './services.ts';
-import { createApi } from './sqs.ts';
+import { captureMetrics, project } from './printed.ts';
+import { closedUrl, startServices } from './services.ts';
 
 captureLogs();
+captureMetrics();
 
 // Other tests write to the tables that the pages name.
-const ORDERS = 'crashed-orders';
-const APP = 'crashed-app';
-await createTable(client, ORDERS, { partitionKey: 'id' });
-await createTable(client, APP, { partitionKey: 'PK', sortKey: 'SK' });
+const ITEMS = 'crashed-items';
+await createTable(client, ITEMS, { partitionKey: 'id' });
 await createTable(client, 'crashed-powertools', { partitionKey: 'id' });
+const items = async () =>
+  (await client.send(new ScanCommand({ TableName: ITEMS, ConsistentRead: true }))).Count;
 
-const scan = async (TableName) =>
-  (await client.send(new ScanCommand({ TableName, ConsistentRead: true }))).Items;
-const orders = async () => (await scan(ORDERS)).length;
-const payments = () => done.cards.size + done.wallets.size;
-const emails = () => done.emails.length;
+const refused = Object.assign(new Error('connect ECONNREFUSED'), { code: 'ECONNREFUSED' });
+const throttled = Object.assign(new Error('Too many requests'), { name: 'TooManyRequestsException' });
+const declined = new Stripe.errors.StripeCardError({ type: 'card_error', code: 'card_declined' });
+const byKey = { key: (_request, options) => options.idempotencyKey };
 
-const api = createApi();
-const realFetch = globalThis.fetch;
-globalThis.fetch = api.fetch;
-process.env.BACK_OFFICE_URL = process.env.COURIER_URL = 'http://127.0.0.1';
-afterAll(() => {
-  globalThis.fetch = realFetch;
-});
-afterEach(() => {
-  process.env.IDEMPOTENCY_TABLE_NAME = TABLE;
-  delete process.env.IDEMPOTENCY_TABLE_SCHEMA;
-});
-const calls = (...paths) => Object.fromEntries(paths.map((path) => [path, () => api.done(path).length]));
+const payments = fakeService(
+  async ({ payment_method }) => {
+    if (payment_method === 'declined') throw declined;
+    return { id: randomUUID() };
+  },
+  { ...byKey, errors: [refused, declined] },
+);
+const refunds = fakeService(async () => ({ id: randomUUID() }), byKey);
+const emails = fakeService(async () => ({}), { errors: [refused, throttled] });
+/** The queue together with its consumer, which acts once for each order. */
+const queued = fakeService(async () => ({}), { key: ({ MessageBody }) => JSON.parse(MessageBody).orderId });
 
-function toOrders(key) {
-  const built = event(key, { path: '/orders', headers: { Host: 'shop.example' }, body: undefined });
+const endpoint = () =>
+  fakeService(async () => 'done', {
+    key: ({ headers }) => headers['Idempotency-Key'],
+    errors: [new TypeError('fetch failed', { cause: refused })],
+  });
+const api = Object.fromEntries(
+  ['/shipments', '/entries', '/emails', '/bookings'].map((path) => [path, endpoint()]),
+);
+const calls = (...paths) => Object.fromEntries(paths.map((path) => [path, api[path]]));
+
+const post = (body) => (key) => event(key, { body: JSON.stringify(body) });
+const BUYER = { customer: 'cus_1', card: 'visa', backupCard: 'backup', email: 'ada@example.com' };
+function toApp(key, path = '/orders') {
+  const built = event(key, { path, headers: { Host: 'shop.example' }, body: undefined });
   built.requestContext.domainName = 'shop.example';
   return built;
 }
 const message = (fields) => ({
   Records: [
-    {
-      messageId: 'm',
-      body: JSON.stringify({ tenantId: 'acme', ...fields }),
-      attributes: { MessageGroupId: 'g' },
-      eventSource: 'aws:sqs',
-    },
+    { messageId: 'm', body: JSON.stringify({ tenantId: 'acme', ...fields }), eventSource: 'aws:sqs' },
   ],
 });
-const onAppTable = {
-  APP_TABLE: APP,
-  IDEMPOTENCY_TABLE_NAME: APP,
-  IDEMPOTENCY_TABLE_SCHEMA: '{"partitionKey":"PK","sortKey":"SK","ttlAttribute":"ttl"}',
-};
 
 const CASES = [
-  { name: 'create-order.ts', effects: { orders } },
-  { name: 'refund-payment.ts', effects: { refunds: () => done.refunds.size } },
+  { name: 'create-order.ts', effects: { items } },
+  { name: 'refund-payment.ts', effects: { refunds }, input: post({ paymentId: 'pi_1' }) },
   { name: 'invite.ts', effects: { emails } },
-  { name: 'checkout.ts', effects: { payments, orders, emails } },
-  { name: 'optional-receipt.ts', effects: { emails } },
+  { name: 'checkout.ts', effects: { payments, items, emails } },
   { name: 'pay.ts', effects: { payments } },
-  { name: 'pay.ts', effects: { payments }, input: (key) => event(key, { body: 'declined' }) },
-  { name: 'bill.ts', effects: { payments }, input: (customerId) => ({ customerId, month: '2026-01' }) },
+  { name: 'pay.ts', effects: { payments }, input: post({ ...BUYER, card: 'declined' }) },
+  {
+    name: 'bill.ts',
+    effects: { payments },
+    input: (customer) => ({ customer, card: 'visa', month: '2026-01', round: 1 }),
+  },
   ...['onExpress', 'onFastify', 'onHono', 'onPowertools'].map((handler) => ({
     name: 'frameworks.ts',
     handler,
-    effects: { orders },
-    input: toOrders,
+    effects: { items },
+    input: toApp,
   })),
+  { name: 'refunds-app.ts', effects: { refunds }, input: (key) => toApp(key, `/payments/${key}/refund`) },
+  { name: 'create-token.ts', effects: { items } },
+  { name: 'accept-order.ts', effects: { queued }, input: post({ sku: 'tea' }) },
   {
     name: 'fulfil-orders.ts',
     effects: calls('/shipments', '/emails'),
@@ -86,56 +95,77 @@ const CASES = [
     effects: calls('/entries', '/emails'),
     input: (entryId) => message({ entryId, accountId: 'a', action: 'open' }),
   },
-  {
-    name: 'add-order.ts',
-    effects: { orders: async () => (await scan(APP)).filter(({ SK }) => SK.S === 'ORDER').length },
-    environment: onAppTable,
-  },
   { name: 'without-powertools.ts', effects: calls('/bookings'), input: (id) => ({ id }) },
 ];
 
-const imported = ['back-office.ts', 'book-courier.ts'];
-const { folder, load } = project([...new Set(CASES.map(({ name }) => name)), ...imported]);
+const imported = ['clients.ts', 'back-office.ts', 'book-courier.ts'];
+const examples = project([...new Set(CASES.map(({ name }) => name)), ...imported]);
 const adapt = (code) =>
   code
-    .replace("'./services.ts'", JSON.stringify(join(ROOT, 'test/compatibility/manual/services.ts')))
-    .replace("TableName: 'orders'", `TableName: '${ORDERS}'`)
+    .replace(/TableName: '(orders|tokens)'/, `TableName: '${ITEMS}'`)
     .replace("'powertools'", "'crashed-powertools'");
 
-test.each(CASES)(
-  '$name $handler',
-  async ({ name, handler = 'handler', effects, input = event, environment }) => {
-    Object.assign(process.env, environment);
-    const example = await load(name, adapt);
-    const { trials } = await crashTest({
-      invoke: (key, context) => example[handler](input(key), context),
-      effects,
-    });
-    expect(trials).toBeGreaterThan(5);
+// A call that gets past its spy still stays on this machine.
+const { stripe, ses } = await (await startServices()).connect(examples);
+const nowhere = await closedUrl();
+for (const name of ['BACK_OFFICE_URL', 'COURIER_URL', 'QUEUE_URL', 'AWS_ENDPOINT_URL_SQS'])
+  process.env[name] = nowhere;
+
+jest.spyOn(stripe.paymentIntents, 'create').mockImplementation(payments);
+jest.spyOn(stripe.refunds, 'create').mockImplementation(refunds);
+jest.spyOn(ses, 'sendEmail').mockImplementation(emails);
+jest.spyOn(SQS.prototype, 'sendMessage').mockImplementation(queued);
+jest
+  .spyOn(globalThis, 'fetch')
+  .mockImplementation(async (url, init) => new Response(await api[new URL(url).pathname](init)));
+afterAll(() => jest.restoreAllMocks());
+
+async function check({ name, handler = 'handler', effects, input = post(BUYER) }, edit = (code) => code) {
+  const example = await examples.load(name, (code) => edit(adapt(code)));
+  return crashTest({ invoke: (key, context) => example[handler](input(key), context), effects });
+}
+
+test.each(CASES.map((each) => [each.name, each.handler ?? 'handler', each]))(
+  '%s: %s',
+  async (_file, _handler, example) => {
+    expect((await check(example)).trials).toBeGreaterThan(5);
   },
 );
 
+test.each([
+  ['refund-payment.ts', "downstreamKey(context, 'refund')", 'crypto.randomUUID()'],
+  ['pay.ts', 'if (!isDeclined(error)) throw error;', ''],
+  ['accept-order.ts', "downstreamKey(context, 'order')", 'crypto.randomUUID()'],
+])('%s fails without its %s', async (file, safe, unsafe) => {
+  const example = CASES.find(({ name }) => name === file);
+  await expect(check(example, (code) => code.replace(safe, unsafe))).rejects.toThrow('not safe to retry');
+});
+
 test('no example that protects a function is left out', () => {
-  const withNoEffect = ['refunds.ts', 'cors.ts', 'webhook.ts', 'app-table.ts'];
-  // The first two are there to show a failure. test/testing has the SQL recipe, and powertools.test.ts the move.
-  const elsewhere = ['crash-check.mjs', 'receipts.ts', 'place-order.ts', 'with-both.ts'];
+  const withNoEffect = ['refunds.ts', 'cors.ts', 'webhook.ts'];
+  // The first is there to show a failure. sql.test.ts has the second, and powertools.test.ts the third.
+  const elsewhere = ['crash-check.mjs', 'place-order.ts', 'with-both.ts'];
+  // These pages print their own crash tests.
+  const selfTested = PAGES.filter(({ path }) => /(testing|streaming)\.md/.test(path));
   const known = [...CASES.map(({ name }) => name), ...withNoEffect, ...elsewhere];
-  const protecting = EXAMPLES.filter(({ code }) => /\b(wrap|once)\(/.test(code)).map(({ name }) => name);
-  expect(protecting.sort()).toEqual([...new Set(known)].sort());
+  const protecting = EXAMPLES.filter(
+    ({ code }) => /\b(wrap|once)\(/.test(code) && !selfTested.some(({ text }) => text.includes(code)),
+  );
+  expect(protecting.map(({ name }) => name).sort()).toEqual([...new Set(known)].sort());
 });
 
 test("the README's check prints what the README says, and passes with its fix", async () => {
   const { text } = PAGES.find(({ path }) => path === 'README.md');
   const { code } = EXAMPLES.find(({ name }) => name === 'crash-check.mjs');
-  const check = (source) => {
+  const runCheck = (source) => {
     const program = source.replace(/'middy-idempotency-key(\/\w+)?'/g, (_, entry) =>
       JSON.stringify(join(ROOT, entry ? `${entry}/index.ts` : 'lambda/wrap.ts')),
     );
-    return run(process.execPath, ['--input-type=module', '-e', program], { cwd: folder });
+    return run(process.execPath, ['--input-type=module', '-e', program], { cwd: examples.folder });
   };
   const [, failure] = /```text\n(This handler[\s\S]*?)```/.exec(text);
-  expect(await check(code)).toMatchObject({ status: 1, stdout: expect.stringContaining(failure) });
+  expect(await runCheck(code)).toMatchObject({ status: 1, stdout: expect.stringContaining(failure) });
   const [, success] = /`(Safe to retry: .*?)`/.exec(text);
   const fixed = code.replace("'my-shop'", "'my-shop', atMostOnce: true");
-  expect(await check(fixed)).toMatchObject({ status: 0, stdout: `${success}\n` });
+  expect(await runCheck(fixed)).toMatchObject({ status: 0, stdout: `${success}\n` });
 });

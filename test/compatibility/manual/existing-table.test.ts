@@ -1,8 +1,8 @@
 // The examples in docs/existing-table.md, run as they are printed, under the policy that the stack grants.
 import { randomUUID } from 'node:crypto';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { CreateTableCommand, GetItemCommand } from '@aws-sdk/client-dynamodb';
+import { CreateTableCommand } from '@aws-sdk/client-dynamodb';
 import { afterAll, afterEach, beforeAll, expect, test } from '@jest/globals';
 import { parse } from 'yaml';
 import { commit, step } from '../../../lambda/wrap.ts';
@@ -19,12 +19,11 @@ import {
 import { PAGES } from '../../support/manual.ts';
 import { errorReply, startProxy } from '../../support/proxy.ts';
 import { noise } from '../../support/random.ts';
-import { succeed } from '../../support/run.ts';
 import { findingsOf, idOf } from '../../support/template.ts';
-import { project } from './printed.ts';
+import { faultsOf, project, synthesize } from './printed.ts';
 
 captureLogs();
-const { folder, load } = project(['shop-app.ts', 'add-order.ts', 'app-table.ts']);
+const { folder, read, load } = project(['app.ts', 'refunds.ts', 'share-table.ts']);
 const TABLE = 'app';
 const proxy = await startProxy();
 afterAll(proxy.stop);
@@ -32,16 +31,24 @@ afterEach(proxy.heal);
 
 let template;
 let variables;
-/** What `grantUse` gives, and what the page adds for the order. */
+/** The statements of the function's policy. */
 let granted;
-let forOrders;
+let forKey;
 const resourceOf = (type) =>
   Object.entries(template.Resources).find(([, { Type }]) => Type === `AWS::${type}`);
 
 beforeAll(async () => {
-  writeFileSync(join(folder, 'package-lock.json'), '{}');
-  await succeed(process.execPath, ['shop-app.ts'], { cwd: folder, env: { CDK_OUTDIR: 'cdk.out' } });
-  template = JSON.parse(readFileSync(join(folder, 'cdk.out/Shop.template.json'), 'utf8'));
+  const shared = `import { TableEncryptionV2, TableV2 } from 'aws-cdk-lib/aws-dynamodb';
+    import { Key } from 'aws-cdk-lib/aws-kms';
+    import { shareTable } from './share-table.ts';
+    const [partitionKey, sortKey] = ['PK', 'SK'].map((name) => ({ name, type: 'S' }));
+    const encryption = TableEncryptionV2.customerManagedKey(new Key(stack, 'Key'));
+    shareTable(new TableV2(stack, 'App', { partitionKey, sortKey, timeToLiveAttribute: 'ttl', encryption }), refunds);`;
+  const app = read('app.ts')
+    .replace("'Shop'", "'Shop', { env: { region: 'eu-west-1' } }")
+    .replace(/^new IdempotencyTable.*/m, shared);
+  writeFileSync(join(folder, 'app.ts'), app);
+  template = await synthesize(folder, 'app.ts', 'Shop');
   const [tableId, { Properties }] = resourceOf('DynamoDB::GlobalTable');
   const { KeySchema, AttributeDefinitions, BillingMode } = Properties;
   await client.send(
@@ -49,10 +56,9 @@ beforeAll(async () => {
   );
 
   const statements = resourceOf('IAM::Policy')[1].Properties.PolicyDocument.Statement;
-  expect(statements.map(({ Effect, Resource }) => [Effect, idOf([Resource].flat()[0])])).toEqual(
-    Array(2).fill(['Allow', tableId]),
-  );
-  [granted, forOrders] = statements;
+  expect(statements).toHaveLength(2);
+  [forKey, granted] = statements;
+  expect(idOf([granted.Resource].flat()[0])).toBe(tableId);
   variables = resourceOf('Lambda::Function')[1].Properties.Environment.Variables;
   for (const [name, value] of Object.entries(variables))
     process.env[name] = value.Ref === tableId ? TABLE : value;
@@ -84,36 +90,30 @@ function enforce(...statements) {
 }
 
 test('the stack is valid', () => {
-  // W3005 is about a dependency that CDK gives every function on its role.
-  expect(findingsOf(JSON.stringify(template)).filter((finding) => !finding.startsWith('W3005'))).toEqual([]);
+  expect(faultsOf(template)).toEqual([]);
 });
 
 test('the SAM template is valid, and has the same variables and policy', () => {
   const { text } = PAGES.find(({ path }) => path === 'docs/existing-table.md');
   const [, sam] = /^```yaml\n(.*?)^```/ms.exec(text);
   expect(findingsOf(sam)).toEqual([]);
-  const { Environment, Policies } = parse(sam, { logLevel: 'error' }).Resources.AddOrder.Properties;
+  const { Environment, Policies } = parse(sam, { logLevel: 'error' }).Resources.Refunds.Properties;
   expect(Environment.Variables).toEqual({
     ...variables,
-    APP_TABLE: 'AppTable',
     IDEMPOTENCY_TABLE_NAME: 'AppTable',
   });
-  const Resource = expect.stringMatching(/:table\/\${AppTable}$/);
-  expect(Policies[0].Statement).toEqual(
-    [granted, forOrders].map((statement) => ({ ...statement, Resource })),
-  );
+  expect(Policies[0].Statement).toEqual([
+    { ...granted, Resource: expect.stringMatching(/:table\/\${AppTable}$/) },
+    { ...forKey, Resource: 'AppKeyArn' },
+  ]);
 });
 
-test("the stack's function writes its order once, under the stack's policy", async () => {
-  const { denied } = enforce(granted, forOrders);
+test("the stack's function replays, under the stack's policy", async () => {
+  const { denied } = enforce(granted);
   const key = randomUUID();
-  const send = async () => (await load('add-order.ts')).handler(event(key), context());
+  const send = async () => (await load('refunds.ts')).handler(event(key), context());
   const first = await send();
-  expect([await send(), denied]).toEqual([replayOf(first), []]);
-  const Key = { PK: { S: `ORDER#${JSON.parse(first.body).id}` }, SK: { S: 'ORDER' } };
-  expect((await client.send(new GetItemCommand({ TableName: TABLE, Key }))).Item.status).toEqual({
-    S: 'new',
-  });
+  expect([first.statusCode, await send(), denied]).toEqual([201, replayOf(first), []]);
 });
 
 test('grantUse alone is enough for failures, steps, pieces and commits, and all of it is used', async () => {
@@ -130,8 +130,11 @@ test('grantUse alone is enough for failures, steps, pieces and commits, and all 
 
 test("grantUse alone reaches none of the user's items, and no key without the prefix", async () => {
   enforce(granted);
-  const { handler } = await load('add-order.ts');
-  await expect(handler(event(randomUUID()), context())).rejects.toMatchObject({
+  const order = { Put: { TableName: TABLE, Item: { PK: 'ORDER#1', SK: 'ORDER' } } };
+  const send = operation().instance((run, own) => commit(own, [order], created(run)), {
+    client: proxy.client,
+  });
+  await expect(send()).rejects.toMatchObject({
     name: 'AccessDeniedException',
   });
   const withoutSchema = operation().instance(created, { client: proxy.client, tableName: TABLE });
@@ -140,6 +143,7 @@ test("grantUse alone reaches none of the user's items, and no key without the pr
 
 test('the options in code find the same keys as the variables', async () => {
   const op = operation();
-  const first = await (await load('app-table.ts')).handler(event(op.key), context());
+  const tableSchema = { partitionKey: 'PK', sortKey: 'SK', ttlAttribute: 'ttl' };
+  const first = await op.instance(created, { tableName: TABLE, tableSchema })();
   expect(await op.instance()()).toEqual(replayOf(first));
 });

@@ -4,8 +4,9 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach } from '@jest/globals';
-import { writeExamples } from '../../support/manual.ts';
-import { ROOT } from '../../support/run.ts';
+import { commandFrom, writeExamples } from '../../support/manual.ts';
+import { ROOT, succeed } from '../../support/run.ts';
+import { findingsOf } from '../../support/template.ts';
 import { linkModules } from '../modules.ts';
 
 export const MINUTE_MS = 60_000;
@@ -58,3 +59,40 @@ export function movableClock() {
 
 /** What a call gives to a function that has died: nothing, ever. */
 export const never = () => new Promise(() => {});
+
+/** Runs a printed CDK app, and gives the template of its stack. */
+export async function synthesize(folder, app, stack) {
+  writeFileSync(join(folder, 'package-lock.json'), '{}');
+  await succeed(process.execPath, [app], { cwd: folder, env: { CDK_OUTDIR: 'cdk.out' } });
+  return JSON.parse(readFileSync(join(folder, `cdk.out/${stack}.template.json`), 'utf8'));
+}
+
+/** What the validator says of a template. W3005 is about a dependency that CDK gives every function on its role. */
+export const faultsOf = (template) =>
+  findingsOf(JSON.stringify(template)).filter((finding) => !finding.startsWith('W3005'));
+
+export const propertiesOf = ({ Resources }, type) =>
+  Object.values(Resources).flatMap(({ Type, Properties }) => (Type === `AWS::${type}` ? [Properties] : []));
+
+/** Evaluates the code in a sentence of the manual that starts with these words. `scope` has its variables. */
+export function evaluate(start, scope) {
+  const AsyncFunction = (async () => {}).constructor;
+  return new AsyncFunction(...Object.keys(scope), `return ${commandFrom(start)}`)(...Object.values(scope));
+}
+
+/** Keeps the lines of `logMetrics` out of the test output. It gives a function for those of the running test. */
+export function captureMetrics() {
+  const { write } = process.stdout;
+  let lines = [];
+  process.stdout.write = (text, ...rest) =>
+    String(text).startsWith('{"_aws"')
+      ? lines.push(JSON.parse(text))
+      : write.call(process.stdout, text, ...rest);
+  afterEach(() => {
+    lines = [];
+  });
+  afterAll(() => {
+    process.stdout.write = write;
+  });
+  return () => lines;
+}

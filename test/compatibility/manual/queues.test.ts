@@ -1,17 +1,34 @@
 // The consumers of docs/queues.md, run as they are printed, on queues with the settings of the printed stack.
-import { randomUUID } from 'node:crypto';
-import { readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { createHash, randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { json } from 'node:stream/consumers';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from '@jest/globals';
 import { command } from '../../support/command.ts';
+import { context, event } from '../../support/events.ts';
+import { TABLE } from '../../support/harness.ts';
 import { commandFrom } from '../../support/manual.ts';
-import { succeed } from '../../support/run.ts';
-import { findingsOf } from '../../support/template.ts';
-import { HOUR_MS, movableClock, project } from './printed.ts';
+import {
+  captureMetrics,
+  faultsOf,
+  HOUR_MS,
+  movableClock,
+  project,
+  propertiesOf,
+  synthesize,
+} from './printed.ts';
+import { closedUrl } from './services.ts';
 import { createApi, createQueue, settingsOf } from './sqs.ts';
 
-const { folder, load } = project(['fulfil-orders.ts', 'apply-entries.ts', 'back-office.ts', 'queues-app.ts']);
+const { folder, load } = project([
+  'fulfil-orders.ts',
+  'apply-entries.ts',
+  'back-office.ts',
+  'queues-app.ts',
+  'accept-order.ts',
+]);
 const pass = movableClock();
+const metrics = captureMetrics();
 
 const STANDARD = {
   name: 'Orders',
@@ -28,9 +45,7 @@ const FIFO = {
 
 let template;
 beforeAll(async () => {
-  writeFileSync(join(folder, 'package-lock.json'), '{}');
-  await succeed(process.execPath, ['queues-app.ts'], { cwd: folder, env: { CDK_OUTDIR: 'cdk.out' } });
-  template = JSON.parse(readFileSync(join(folder, 'cdk.out/Queues.template.json'), 'utf8'));
+  template = await synthesize(folder, 'queues-app.ts', 'Queues');
 }, 120_000);
 
 let api;
@@ -52,12 +67,12 @@ afterAll(() => {
 const queueOf = ({ name, file }, edit) =>
   createQueue(settingsOf(template, name), () => load(file, edit), api, pass);
 const logged = (text) => log.filter((line) => line.includes(text));
+const failures = () => log.filter((line) => /^(Message|Invoke Error)/.test(line) && !/FullBatch/.test(line));
 
 test('the stack is valid, and gives both functions the table', () => {
-  // W3005 is about a dependency that CDK gives every function on its role.
-  expect(findingsOf(JSON.stringify(template)).filter((finding) => !finding.startsWith('W3005'))).toEqual([]);
-  const functions = Object.values(template.Resources).filter(({ Type }) => Type === 'AWS::Lambda::Function');
-  const tables = functions.map(({ Properties }) => Properties.Environment.Variables.IDEMPOTENCY_TABLE_NAME);
+  expect(faultsOf(template)).toEqual([]);
+  const functions = propertiesOf(template, 'Lambda::Function');
+  const tables = functions.map(({ Environment }) => Environment.Variables.IDEMPOTENCY_TABLE_NAME);
   expect(tables).toEqual(Array(2).fill({ Ref: expect.stringMatching(/^Idempotency/) }));
 });
 
@@ -80,7 +95,7 @@ describe.each([STANDARD, FIFO])('$file', (consumer) => {
     api.failOnce(work, 500, { when: (body) => JSON.stringify(body) === failing.body });
     await queue.deliver();
     expect(queue.waiting).toEqual([failing]);
-    expect(logged(failing.messageId)).toEqual([expect.stringContaining('answered 500')]);
+    expect(failures()).toEqual([expect.stringContaining('answered 500')]);
     await queue.deliver();
     expect([queue.waiting, api.done(work).length, api.done('/emails').length]).toEqual([[], 3, 3]);
   });
@@ -157,13 +172,45 @@ describe.each([STANDARD, FIFO])('$file', (consumer) => {
     expect([logged('idempotency_key_reused').length, api.calls(work)]).toEqual([1, 1]);
   });
 
+  test('a corrected payload fails too after the first was acted on and timed out, and the first can finish', async () => {
+    api.failOnce(work, new DOMException('Timed out', 'TimeoutError'), { acts: true });
+    queue.send(message('1'), 'first');
+    queue.send(message('1', 'corrected'), 'second');
+    await queue.deliverBatch(queue.waiting.slice(0, 1));
+    await queue.deliverBatch(queue.waiting.slice(1));
+    expect(logged('idempotency_key_reused')).toHaveLength(1);
+    await queue.deliver();
+    expect([queue.waiting.length, api.done(work), api.done('/emails')]).toEqual([
+      1,
+      [message('1')],
+      [message('1')],
+    ]);
+  });
+
+  test('an email whose connection was refused is sent on the next delivery', async () => {
+    api.failOnce('/emails', await realFetch(await closedUrl()).catch((error) => error));
+    queue.send(message('1'));
+    await queue.drain();
+    expect([queue.dead, api.done('/emails')]).toEqual([[], [message('1')]]);
+  });
+
+  test('an email that may be lost counts in a metric that the stack has an alarm on', async () => {
+    api.failOnce('/emails', 500);
+    queue.send(message('1'));
+    await queue.drain();
+    const { Namespace } = metrics().find((line) => line.OutcomeUnknown === 1)._aws.CloudWatchMetrics[0];
+    expect(propertiesOf(template, 'CloudWatch::Alarm')).toContainEqual(
+      expect.objectContaining({ Namespace, MetricName: 'OutcomeUnknown' }),
+    );
+  });
+
   test('a malformed message is logged and fails, and does not stop the rest of the batch', async () => {
     const malformed = ['{', 'null', '{}', message(undefined), message(''), message({})];
     for (const [group, body] of [...malformed, message('1')].entries()) queue.send(body, `group-${group}`);
     const ids = queue.waiting.slice(0, -1).map(({ messageId }) => messageId);
     await queue.deliver();
     expect(queue.waiting.map(({ messageId }) => messageId)).toEqual(ids);
-    expect(ids.filter((id) => logged(id).length !== 1)).toEqual([]);
+    expect(failures()).toHaveLength(ids.length);
     expect(api.done(work)).toEqual([message('1')]);
   });
 });
@@ -178,11 +225,63 @@ test('on the standard queue, an unknown outcome waits in the dead-letter queue f
 
   const words = commandFrom(`npx middy-idempotency-key forget '["acme"`).split(' ').slice(2);
   const args = words.map((word) => word.replaceAll("'", '').replace('acme', tenant));
+  args[args.indexOf('--table') + 1] = TABLE;
   expect(await command([...args, '--yes'])).toMatchObject({ status: 0 });
   queue.redrive();
   await queue.deliver();
   expect([queue.waiting, api.calls('/shipments'), api.done('/emails').length]).toEqual([[], 1, 1]);
 });
+
+test("a 202 whose first message was queued but not confirmed ships one order, under the caller's id", async () => {
+  const queue = queueOf(STANDARD);
+  const sqs = createServer(async (request, response) => {
+    const { MessageBody } = await json(request);
+    queue.send(MessageBody);
+    response.writeHead(queue.waiting.length === 1 ? 400 : 200);
+    response.end(JSON.stringify({ MD5OfMessageBody: createHash('md5').update(MessageBody).digest('hex') }));
+  });
+  await once(sqs.listen(0, '127.0.0.1'), 'listening');
+  process.env.QUEUE_URL = process.env.AWS_ENDPOINT_URL_SQS = `http://127.0.0.1:${sqs.address().port}`;
+  try {
+    const { handler } = await load('accept-order.ts');
+    const send = () => handler(event('k1', { org: tenant, body: '{"sku":"tea"}' }), context());
+    expect((await handler(event('k0', { org: tenant, body: '{}' }), context())).statusCode).toBe(400);
+    await expect(send()).rejects.toMatchObject({ $metadata: { httpStatusCode: 400 } });
+    const { statusCode, body } = await send();
+    expect([statusCode, queue.waiting.length]).toEqual([202, 2]);
+    await queue.drain();
+    expect([queue.dead, api.done('/shipments')]).toEqual([[], [STANDARD.message(JSON.parse(body).orderId)]]);
+  } finally {
+    sqs.close().closeAllConnections();
+  }
+});
+
+// Lambda retries an asynchronous event one minute after a failure, and again two minutes later.
+test.each([
+  [55, [true, true]],
+  [200, [false, false]],
+])(
+  'after an early crash with a timeout of %i s, the retries of an event get through: %j',
+  async (seconds, expected) => {
+    const { fulfil } = await load(STANDARD.file, (code) =>
+      code.replace('ttlSeconds', 'waitMs: 0, ttlSeconds'),
+    );
+    const attempt = () => fulfil(STANDARD.message('1'), context(seconds * 1000));
+    api.failOnce('/shipments', 'crash');
+    await Promise.race([api.nextCrash(), attempt()]);
+    const gotThrough = [];
+    for (const minutes of [1, 2]) {
+      pass(minutes * 60_000);
+      gotThrough.push(
+        await attempt().then(
+          () => true,
+          () => false,
+        ),
+      );
+    }
+    expect(gotThrough).toEqual(expected);
+  },
+);
 
 describe('on the FIFO queue', () => {
   const ACTIONS = ['open', 'deposit', 'close'];
@@ -222,6 +321,18 @@ describe('on the FIFO queue', () => {
     api.failOnce('/emails', 500, { acts: true, when });
     for (let delivery = 0; delivery < 3; delivery++) await queue.deliver();
     expect([queue.waiting.length, applied(), api.calls('/emails')]).toEqual([2, ['open', 'deposit'], 2]);
+  });
+
+  test.each([
+    ['as printed, only the bad message goes', {}, ['deposit']],
+    ['in batches of ten, the next message follows it', { batchSize: 10 }, ['deposit', 'close']],
+  ])('%s to the dead-letter queue', async (_, change, dead) => {
+    const settings = { ...settingsOf(template, FIFO.name), maxReceiveCount: 2, ...change };
+    const queue = createQueue(settings, () => load(FIFO.file), api, pass);
+    for (const action of ['deposit', 'close']) queue.send(FIFO.message(action, action));
+    for (let delivery = 0; delivery < 2; delivery++) api.failOnce('/entries', 500, { when });
+    await queue.drain();
+    expect(queue.dead.map(({ body }) => JSON.parse(body).action)).toEqual(dead);
   });
 
   test('a blocked group has four days, and its messages do not expire meanwhile', () => {

@@ -1,37 +1,35 @@
 // The recipes, run as they are printed.
-import { createHmac, randomUUID } from 'node:crypto';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { createHash, createHmac, randomUUID } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync, gzipSync } from 'node:zlib';
 import { GetItemCommand } from '@aws-sdk/client-dynamodb';
-import { afterAll, beforeAll, describe, expect, test } from '@jest/globals';
+import { beforeAll, describe, expect, test } from '@jest/globals';
 import middy from '@middy/core';
 import { wrap } from '../../../lambda/wrap.ts';
 import { createTable } from '../../../local/create-table.ts';
 import { context, event, inBase64 } from '../../support/events.ts';
 import { captureLogs, client, created, operation, refusalOf, replayOf } from '../../support/harness.ts';
-import { EXAMPLES } from '../../support/manual.ts';
 import { withProxy } from '../../support/proxy.ts';
-import { ROOT } from '../../support/run.ts';
-import { linkModules } from '../modules.ts';
 import { runInstance } from '../runtime/lambda.ts';
+import { project } from './printed.ts';
+import { startServices } from './services.ts';
 
 captureLogs();
 
-const folder = mkdtempSync(join(tmpdir(), 'recipes-'));
-afterAll(() => rmSync(folder, { recursive: true }));
-linkModules(folder);
-writeFileSync(join(folder, 'package.json'), '{"type":"module"}');
-
-/** Only the package's name changes, to the path of its source. */
-function write(name, edit = (code) => code, as = name) {
-  const { code } = EXAMPLES.find((example) => example.name === name);
-  const source = JSON.stringify(join(ROOT, 'lambda/wrap.ts'));
-  writeFileSync(join(folder, as), edit(code).replace("'middy-idempotency-key'", source));
-  return join(folder, as);
-}
-const load = (...args) => import(write(...args));
+const examples = project([
+  'orgs.ts',
+  'frameworks.ts',
+  'refunds-app.ts',
+  'clients.ts',
+  'create-token.ts',
+  'cors.ts',
+  'webhook.ts',
+  'ietf.ts',
+]);
+const { folder, load } = examples;
+const services = await startServices();
+await services.connect(examples);
 
 describe('the org', () => {
   const from = (via, fields) => ({
@@ -108,7 +106,6 @@ describe('frameworks', () => {
   );
 
   test('Express gives the same response after a crash between the commit and the record', async () => {
-    write('frameworks.ts');
     writeFileSync(join(folder, 'index.js'), "export * from './frameworks.ts';");
     const op = operation();
     await withProxy(async (proxy) => {
@@ -132,6 +129,60 @@ describe('frameworks', () => {
       expect(proxy.steps().filter((step) => step === 'commit')).toHaveLength(1);
       expect(await isSaved(unsent)).toBe(true);
     });
+  });
+});
+
+describe('a route with a rule of its own', () => {
+  const refund = (handler, paymentId) =>
+    handler(event(randomUUID(), { path: `/payments/${paymentId}/refund`, body: undefined }), context());
+
+  test('refunds a payment once, under any key', async () => {
+    const paymentId = randomUUID();
+    const { handler } = await load('refunds-app.ts');
+    const answers = [await refund(handler, paymentId), await refund(handler, paymentId)];
+    const [{ id }, ...others] = services.refunds.filter(({ payment_intent }) => payment_intent === paymentId);
+    expect(answers).toMatchObject(Array(2).fill({ statusCode: 201, body: JSON.stringify({ id }) }));
+    expect(others).toEqual([]);
+  });
+
+  test("answers once's refusal with its status", async () => {
+    const { handler } = await load('refunds-app.ts', (code) =>
+      code.replace('ttlSeconds', "tableName: 'missing', ttlSeconds"),
+    );
+    expect(refusalOf(await refund(handler, randomUUID()))).toEqual([503, 'idempotency_store_unavailable']);
+  });
+});
+
+describe('a secret that is shown once', () => {
+  beforeAll(() => createTable(client, 'tokens', { partitionKey: 'id' }));
+  const loadVia = async (proxy) => {
+    const withClient = (code) =>
+      `import { DynamoDBClient } from '@aws-sdk/client-dynamodb';\n${code}`.replace(
+        '{ storeAs',
+        `{ client: new DynamoDBClient({ endpoint: '${proxy.url}' }), storeAs`,
+      );
+    return (await load('create-token.ts', withClient)).handler;
+  };
+
+  test('reaches the first caller, and is in nothing that is sent to DynamoDB', () =>
+    withProxy(async (proxy) => {
+      const handler = await loadVia(proxy);
+      const request = event(randomUUID());
+      const { id, token } = JSON.parse((await handler(request, context())).body);
+      const sent = JSON.stringify(proxy.calls.map(({ input }) => input));
+      expect(sent).toContain(createHash('sha256').update(token).digest('hex'));
+      expect(sent).not.toContain(token);
+      expect(JSON.parse((await handler(request, context())).body)).toEqual({ id, token: null });
+    }));
+
+  test('is not made up by a retry whose step had finished', async () => {
+    const request = event(randomUUID());
+    const failing = await load('create-token.ts', (code) =>
+      code.replace('statusCode: 201', 'statusCode: 500'),
+    );
+    const { id } = JSON.parse((await failing.handler(request, context())).body);
+    const retry = await (await load('create-token.ts')).handler(request, context());
+    expect([retry.statusCode, JSON.parse(retry.body)]).toEqual([201, { id, token: null }]);
   });
 });
 
@@ -204,7 +255,7 @@ describe('the IETF draft', () => {
   });
 
   test('"still running" can be a 503, which keeps its signals to retry', async () => {
-    const { options } = await load('ietf.ts', (code) => code.replace(': 409', ': 503'), 'ietf-503.ts');
+    const { options } = await load('ietf.ts', (code) => code.replace(': 409', ': 503'));
     const op = operation();
     const running = await op.paused();
     const refusal = await op.instance(created, { formatRefusal: options.formatRefusal, waitMs: 0 })();

@@ -1,27 +1,72 @@
-// A stand-in for the services that the manual's examples import as the reader's own code.
+// Stripe and SES on one loopback port, for the real clients that the manual's examples use.
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { text } from 'node:stream/consumers';
+import { afterAll } from '@jest/globals';
 
-export const done = { cards: new Set(), wallets: new Set(), refunds: new Set(), emails: [] };
+const DECLINE = { error: { type: 'card_error', code: 'card_declined', decline_code: 'insufficient_funds' } };
 
-/** An API that acts once for each idempotency key. */
-const actOnce =
-  (keys) =>
-  async (_request, { idempotencyKey }) => {
-    keys.add(idempotencyKey);
-    return { id: idempotencyKey };
+export async function startServices() {
+  const answers = new Map();
+  const services = {
+    payments: [],
+    refunds: [],
+    emails: [],
+    /** The cards that Stripe declines. */
+    declined: new Set(),
+    /** What SES does with its next calls: 'throttle', or 'fail after sending'. */
+    mailFaults: [],
   };
 
-/** The card "declined" is declined the first time that it is tried under a key, and works after that. */
-const tried = new Set();
-export async function chargeCard(request, options) {
-  if (request === 'declined' && !tried.has(options.idempotencyKey)) {
-    tried.add(options.idempotencyKey);
-    throw Object.assign(new Error('Declined'), { code: 'card_declined' });
+  function stripe(path, form) {
+    if (services.declined.has(form.payment_method)) return [402, DECLINE];
+    const id = randomUUID();
+    services[path === '/v1/refunds' ? 'refunds' : 'payments'].push({ id, ...form });
+    return [200, { id }];
   }
-  return actOnce(done.cards)(request, options);
+  function ses({ Destination }) {
+    const fault = services.mailFaults.shift();
+    if (fault === 'throttle') return [429, {}, { 'x-amzn-ErrorType': 'TooManyRequestsException' }];
+    services.emails.push(...Destination.ToAddresses);
+    return [fault ? 500 : 200, {}];
+  }
+  function answer({ url, headers }, body) {
+    if (url.startsWith('/v2/email')) return ses(JSON.parse(body));
+    // Stripe repeats a key's first answer, a decline too.
+    const key = headers['idempotency-key'];
+    if (!answers.has(key)) answers.set(key, stripe(url, Object.fromEntries(new URLSearchParams(body))));
+    return answers.get(key);
+  }
+
+  const server = createServer(async (request, response) => {
+    const [status, body, headers] = answer(request, await text(request));
+    response.writeHead(status, { 'Content-Type': 'application/json', ...headers }).end(JSON.stringify(body));
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  afterAll(() => void server.close().closeAllConnections());
+  const { port } = server.address();
+  const url = `http://127.0.0.1:${port}`;
+  Object.assign(process.env, { STRIPE_KEY: 'sk_test_none', AWS_ENDPOINT_URL_SESV2: url });
+
+  /** Points a project's `clients.ts` at this server, and gives its exports. Stripe reads no variable for that. */
+  services.connect = ({ folder, read }) => {
+    const config = JSON.stringify({ host: '127.0.0.1', port, protocol: 'http', telemetry: false });
+    const code = read('clients.ts').replace(/(new Stripe\(.*)\);/, `$1, ${config});`);
+    if (!code.includes(config)) throw new Error('The Stripe client of clients.ts was not found.');
+    writeFileSync(join(folder, 'clients.ts'), code);
+    return import(join(folder, 'clients.ts'));
+  };
+  return services;
 }
 
-export const chargeWallet = actOnce(done.wallets);
-export const refundPayment = actOnce(done.refunds);
-export const sendReceipt = async (to) => void done.emails.push(to);
-export const sendInvitation = sendReceipt;
-export const wasThrottled = (error) => error.name === 'Throttled';
+/** A loopback URL where nothing listens any more. */
+export async function closedUrl() {
+  const server = createServer();
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return `http://127.0.0.1:${port}`;
+}

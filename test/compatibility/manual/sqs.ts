@@ -33,9 +33,18 @@ export function createQueue(settings, newInstance, api, pass) {
       const text = typeof body === 'string' ? body : JSON.stringify(body);
       queue.waiting.push({ messageId: randomUUID(), body: text, group, receives: 0 });
     },
-    /** Delivers one batch, deletes what Lambda would, and waits until the rest can be seen again. */
+    /** Delivers each message that can be seen, deletes what Lambda would, and waits until the rest can be seen again. */
     async deliver() {
-      const batch = queue.waiting.slice(0, settings.batchSize);
+      let visible = [...queue.waiting];
+      while (visible.length > 0) {
+        const kept = await queue.deliverBatch(visible.splice(0, settings.batchSize));
+        // A FIFO queue holds back a group while one of its messages is in flight.
+        if (settings.isFifo)
+          visible = visible.filter(({ group }) => !kept.some((each) => each.group === group));
+      }
+      pass(settings.visibilityMs);
+    },
+    async deliverBatch(batch) {
       const Records = batch.map((message) => ({
         messageId: message.messageId,
         receiptHandle: randomUUID(),
@@ -47,7 +56,11 @@ export function createQueue(settings, newInstance, api, pass) {
         eventSource: 'aws:sqs',
       }));
       const { handler } = await newInstance();
-      const invocation = handler({ Records }, context(settings.timeoutMs)).catch(() => undefined);
+      const invocation = handler({ Records }, context(settings.timeoutMs)).then(
+        (result) => ({ batchItemFailures: [], ...result }),
+        // The runtime logs what a handler throws.
+        (error) => void console.error('Invoke Error', error),
+      );
       const answer = await Promise.race([invocation, api.nextCrash()]);
       const isReported = ({ messageId }) =>
         settings.reportsFailures &&
@@ -55,8 +68,9 @@ export function createQueue(settings, newInstance, api, pass) {
       const kept = answer ? batch.filter(isReported) : batch;
       const isSpent = ({ receives }) => receives >= settings.maxReceiveCount;
       queue.dead.push(...kept.filter(isSpent));
-      queue.waiting.splice(0, batch.length, ...kept.filter((message) => !isSpent(message)));
-      pass(settings.visibilityMs);
+      const stays = (message) => !batch.includes(message) || (kept.includes(message) && !isSpent(message));
+      queue.waiting = queue.waiting.filter(stays);
+      return kept;
     },
     async drain() {
       while (queue.waiting.length > 0) await queue.deliver();
@@ -81,7 +95,7 @@ export function createApi() {
   return {
     calls: (path) => calls.filter((call) => call.path === path).length,
     done: (path) => calls.filter((call) => call.path === path && call.acted).map((call) => call.body),
-    /** One call fails. `answer` is a status, or 'crash' for the caller's death. `acts` says if the work is done first. */
+    /** One call fails. `answer` is a status, an error to throw, or 'crash' for the caller's death. `acts` says if the work is done first. */
     failOnce(path, answer, { acts = false, when = () => true } = {}) {
       faults.push({ path, answer, acts, when });
     },
@@ -95,6 +109,7 @@ export function createApi() {
       const { answer, acts } = index < 0 ? { answer: 201, acts: true } : faults.splice(index, 1)[0];
       calls.push({ path, body, acted: acts && !keys.has(key) });
       if (acts && key) keys.add(key);
+      if (typeof answer === 'object') throw answer;
       if (answer !== 'crash') return Response.json({}, { status: answer });
       crash();
       return never();
