@@ -6,6 +6,7 @@ import { say, warn } from '../command/terminal.ts';
 
 const HELP = `Usage: middy-idempotency-key COMMAND
 
+  list          Find the operations that are half done.
   inspect KEY   Show what the table holds for a key.
   forget KEY    Delete a key, so that its next request runs.
   check URL     Send real writes to an API, to see that it is safe to retry.
@@ -15,6 +16,7 @@ Each command has --help. The exit status is 0 on success, 1 on a failed check or
 
 /** Loaded on demand, so that `check` does not wait for the AWS SDK. */
 const COMMANDS = new Map<string, () => Promise<(args: string[]) => Promise<void>>>([
+  ['list', async () => (await import('../command/list.ts')).list],
   ['inspect', async () => (await import('../command/inspect.ts')).inspect],
   ['forget', async () => (await import('../command/forget.ts')).forget],
   ['check', async () => (await import('../command/check.ts')).check],
@@ -26,7 +28,7 @@ async function main([name = '', ...args]: string[]): Promise<number> {
     if (load) await (await load())(args);
     else if (['--help', '-h', 'help'].includes(name)) say(...HELP.split('\n'));
     else if (['--version', '-v'].includes(name)) say(readVersion());
-    else throw new UsageError('The first argument must be inspect, forget or check.');
+    else throw new UsageError('The first argument must be list, inspect, forget or check.');
     return 0;
   } catch (error) {
     if (error instanceof UsageError) {

@@ -6,20 +6,29 @@ type Options = NonNullable<ParseArgsConfig['options']>;
 
 export interface Syntax<T extends Options> {
   help: string;
-  /** What the help calls the one argument that is not an option. */
-  operand: string;
   options: T;
 }
 
-export type Arguments<T extends Options> = { operand: string } & ReturnType<
+export type Arguments<T extends Options> = ReturnType<
   typeof parseArgs<{ options: T; allowPositionals: true; tokens: true }>
 >;
 
-/** Gives `undefined` if it printed the help instead. */
+/** For a command with one argument that is not an option. `syntax.operand` is what its help calls that. */
 export function readArguments<T extends Options>(
   args: string[],
-  syntax: Syntax<T>,
-): Arguments<T> | undefined {
+  syntax: Syntax<T> & { operand: string },
+): (Arguments<T> & { operand: string }) | undefined {
+  const parsed = readOptions(args, syntax);
+  if (!parsed) return undefined;
+  const [operand, ...others] = parsed.positionals as string[];
+  if (!operand || others.length > 0) {
+    throw new UsageError(`Give one ${syntax.operand}, and put quotes around any argument that has a space.`);
+  }
+  return { ...parsed, operand };
+}
+
+/** Gives `undefined` if it printed the help instead. */
+export function readOptions<T extends Options>(args: string[], syntax: Syntax<T>): Arguments<T> | undefined {
   const options: Options = { ...syntax.options, help: { type: 'boolean', short: 'h' } };
   const { values, positionals, tokens } = parse(args, options);
   if (values.help) {
@@ -32,14 +41,10 @@ export function readArguments<T extends Options>(
   );
   const repeated = names.find((name, index) => !options[name]?.multiple && names.indexOf(name) < index);
   if (repeated) throw new UsageError(`Give --${repeated} only once.`);
-  const [operand] = positionals;
-  if (!operand || positionals.length > 1) {
-    throw new UsageError(`Give one ${syntax.operand}, and put quotes around any argument that has a space.`);
-  }
-  return { operand, values, positionals, tokens } as Arguments<T>;
+  return { values, positionals, tokens } as Arguments<T>;
 }
 
-function parse(args: string[], options: Options): Omit<Arguments<Options>, 'operand'> {
+function parse(args: string[], options: Options): Arguments<Options> {
   try {
     return parseArgs({ args, options, allowPositionals: true, tokens: true });
   } catch (error) {

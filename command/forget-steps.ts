@@ -6,9 +6,8 @@ import { isBarrier, putBarrier } from './barrier.ts';
 import { deleteIfUnchanged, deletePieces } from './delete.ts';
 import { Failure } from './failure.ts';
 import type { Found, View } from './look.ts';
+import { isEnterable } from './meaning.ts';
 
-/** In these states a retry would go in, and reach the steps. */
-const OPEN = ['free', 'paused', 'abandoned'];
 const HALFWAY =
   'Only some of the steps may be forgotten. No retry reaches them until you run this command again.';
 
@@ -23,7 +22,7 @@ export function refuseIfRunning({ key, target, steps }: View): void {
 
 /** Gives the target as it then stands, for the caller to delete. */
 export async function forgetSteps(table: Table, view: View): Promise<Found> {
-  const needsBarrier = OPEN.includes(view.target.state) && view.steps.some(({ state }) => state !== 'free');
+  const needsBarrier = isEnterable(view.target) && view.steps.some(({ state }) => state !== 'free');
   const target = needsBarrier ? await bar(table, view) : view.target;
   for (const { pk, item, labels } of view.steps) {
     if (!item) continue;

@@ -4,7 +4,7 @@ import { deleteIfUnchanged, deletePieces } from './delete.ts';
 import { Failure } from './failure.ts';
 import { forgetSteps, refuseIfRunning } from './forget-steps.ts';
 import { type Found, look, type View } from './look.ts';
-import { linesOf, reportOf } from './report.ts';
+import { linesOf } from './report.ts';
 import { openTable } from './table.ts';
 import { TARGET_HELP, TARGET_OPTIONS, targetOf } from './target.ts';
 import { confirm, say } from './terminal.ts';
@@ -24,6 +24,10 @@ const options = {
   yes: { type: 'boolean', short: 'y' },
 } as const;
 
+const HALF_DONE =
+  'A retry of the same request does not need the key to be forgotten. Once it is, a different request may use it and ' +
+  'gets a different downstreamKey, so what another service has already done can happen twice.';
+
 export async function forget(args: string[]): Promise<void> {
   const parsed = readArguments(args, { help, operand: 'KEY', options });
   if (!parsed) return;
@@ -32,7 +36,7 @@ export async function forget(args: string[]): Promise<void> {
   const table = await openTable(wanted);
   const view = await look(table, wanted);
   const { key, target, steps } = view;
-  say(...linesOf(reportOf(view, wanted, false)), '');
+  say(...linesOf(view, wanted, false), '');
 
   if (withSteps) refuseIfRunning(view);
   else if (target.state === 'running')
@@ -41,6 +45,7 @@ export async function forget(args: string[]): Promise<void> {
     return say('There is nothing to forget. Any steps of the key are left; --step reaches them.');
   if (key !== target && key.state === 'running')
     say('The key is running. That attempt may already have the result of this step, and may finish with it.');
+  if (key === target && (key.state === 'paused' || key.state === 'abandoned')) say(HALF_DONE);
   if (!yes) await ask(withSteps);
 
   const isTaken = withSteps

@@ -7,8 +7,9 @@ import { say } from './terminal.ts';
 
 const help = `Usage: middy-idempotency-key inspect KEY (--org ORG | --name NAME) [--step LABEL]... [--json] [--response]
 
-Shows a key's state (free, running, paused, abandoned, unknown, finished or unreadable), its times, the stored
-status and size, and its steps with their states. A kept failure is shown as FAILED. It changes nothing.
+Shows a key's state (free, running, paused, abandoned, unknown, finished or unreadable), what a retry will
+meet, its last attempt, its times, the stored status and size, and its steps with their states. A kept failure is
+shown as FAILED. It changes nothing.
 
   --json          Print one JSON object.
   --response      Also print the stored response or failure, which may hold secrets.
@@ -21,6 +22,6 @@ export async function inspect(args: string[]): Promise<void> {
   if (!parsed) return;
   const { json, response = false } = parsed.values;
   const target = targetOf(parsed.operand, parsed.values);
-  const report = reportOf(await look(await openTable(target), target), target, response);
-  say(...(json ? [JSON.stringify(report)] : linesOf(report)));
+  const view = await look(await openTable(target), target);
+  say(...(json ? [JSON.stringify(reportOf(view, target, response))] : linesOf(view, target, response)));
 }

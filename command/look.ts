@@ -21,6 +21,8 @@ export interface Found {
 
 export interface View {
   key: Found;
+  /** What a retry passes on its way to the target: the key, and then each outer step. Empty for the key itself. */
+  outer: Found[];
   /** The step that `--step` names, or else the key. */
   target: Found;
   /** The listed steps inside the target. */
@@ -41,6 +43,8 @@ export async function look(table: Table, { keyPk, names: { step: path = [] } }: 
 
   try {
     const key = await find([]);
+    const outer = path.length > 0 ? [key] : [];
+    for (let depth = 1; depth < path.length; depth++) outer.push(await find(path.slice(0, depth), key));
     const target = path.length > 0 ? await find(path, key) : key;
     const inside = (readable(key.entry)?.steps?.labels ?? []).filter(
       (labels) => labels.length > path.length && path.every((label, depth) => label === labels[depth]),
@@ -51,7 +55,7 @@ export async function look(table: Table, { keyPk, names: { step: path = [] } }: 
       const step = await find(labels, key);
       steps.push({ ...step, content: { stored: step.content.stored, failed: step.content.failed } });
     }
-    return { key, target, steps, mayBeShort: mayBeShort(key) };
+    return { key, outer, target, steps, mayBeShort: mayBeShort(key) };
   } catch (error) {
     throw await failureOf(table, 'GetItem', error);
   }

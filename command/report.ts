@@ -1,16 +1,24 @@
 // What stands under a key, as `inspect` and `forget` show it.
 import { MOST_LISTED_BYTES, MOST_LISTED_STEPS } from '../lambda/idempotency/protocol/operation.ts';
 import { endOf, type State } from '../lambda/idempotency/store/entry.ts';
-import { isBarrier } from './barrier.ts';
+import { decodeLastAttempt, LAST_ATTEMPT } from '../lambda/idempotency/store/last-attempt.ts';
 import { type Found, readable, type View } from './look.ts';
+import { isForgetting, meaningOf } from './meaning.ts';
 import type { Stored } from './stored.ts';
 import type { Target } from './target.ts';
 
-type StepReport = { labels: string[]; state: State } & Pick<Stored, 'failed' | 'stored'>;
+/** Only an unfinished item has these, and not one from an earlier release. */
+interface AttemptReport {
+  lastAttemptAt?: string | undefined;
+  requestId?: string | undefined;
+}
+
+type StepReport = { labels: string[]; state: State } & Pick<Stored, 'failed' | 'stored'> & AttemptReport;
 
 /** This is what `--json` prints. */
 export type Report = Target['names'] &
-  Stored & {
+  Stored &
+  AttemptReport & {
     state: State;
     /** `forget --with-steps` has begun, and has not finished. */
     forgetting?: true | undefined;
@@ -19,16 +27,6 @@ export type Report = Target['names'] &
     steps?: StepReport[] | undefined;
     stepsMayBeShort?: true | undefined;
   };
-
-const MEANINGS: Record<State, string> = {
-  free: 'it has expired, and the next request runs',
-  running: 'an attempt holds the key until its lease ends',
-  paused: 'an attempt failed after some of its steps, and a retry of the same request goes on from there',
-  abandoned: 'an attempt did not finish, and a retry runs it again',
-  unknown: 'an atMostOnce attempt may have taken effect, and retries are refused',
-  finished: 'it ran, and does not run again',
-  unreadable: 'the item is damaged or from a later release, and requests are refused',
-};
 
 export const MAY_BE_SHORT =
   'There may be steps that are not listed. An attempt lists its steps only as it ends, so one that is running or ' +
@@ -50,7 +48,8 @@ export function reportOf(
   return {
     state,
     ...names,
-    forgetting: (state !== 'free' && isBarrier(entry)) || undefined,
+    forgetting: isForgetting(target) || undefined,
+    ...attemptReportOf(target),
     leaseEndsAt: entry?.state === 'running' ? timeOf(entry.leaseEndsAtMs) : undefined,
     expiresAt: entry && timeOf((step ? endOf(step) : entry.expiresAt) * 1000),
     ...stored,
@@ -60,18 +59,30 @@ export function reportOf(
   };
 }
 
-function stepReportOf({ labels, state, content: { failed, stored } }: Found): StepReport {
-  return { labels, state, failed, stored: stored === 'whole' ? undefined : stored };
+function attemptReportOf({ state, item }: Found): AttemptReport {
+  const attempt = state === 'free' ? undefined : decodeLastAttempt(item?.[LAST_ATTEMPT]?.S);
+  return { lastAttemptAt: attempt && timeOf(attempt.atMs), requestId: attempt?.requestId };
 }
 
-export function linesOf(report: Report): string[] {
+function stepReportOf(step: Found): StepReport {
+  const {
+    labels,
+    state,
+    content: { failed, stored },
+  } = step;
+  return { labels, state, failed, stored: stored === 'whole' ? undefined : stored, ...attemptReportOf(step) };
+}
+
+export function linesOf(view: View, wanted: Target, withResponse: boolean): string[] {
+  const report = reportOf(view, wanted, withResponse);
   const { state, stored, bytes, steps = [] } = report;
   const rows: [label: string, text: unknown][] = [
     ['key', JSON.stringify(report.key)],
     ['org', JSON.stringify(report.org)],
     ['name', JSON.stringify(report.name)],
     ['step', JSON.stringify(report.step)],
-    ['state', `${nameOf(report)} (${meaningOf(report)})`],
+    ['state', `${nameOf(report)} (${meaningOf(view, wanted.names)})`],
+    ['last tried', attemptTextOf(report)],
     ['lease ends', report.leaseEndsAt],
     [state === 'free' ? 'expired' : 'expires', report.expiresAt],
     ['status', report.statusCode],
@@ -79,27 +90,25 @@ export function linesOf(report: Report): string[] {
     ['response', JSON.stringify(report.response)],
     ['failure', JSON.stringify(report.failure)],
   ];
-  const stepTexts = steps.map(
-    (step) =>
-      `${JSON.stringify(step.labels)} ${nameOf(step)}${step.stored ? ` (result ${step.stored})` : ''}`,
-  );
+  const stepTexts = steps.map(stepTextOf);
   if (report.stepsMayBeShort || (state === 'running' && !report.forgetting)) stepTexts.push(MAY_BE_SHORT);
   for (const [index, text] of stepTexts.entries()) rows.push([index === 0 ? 'steps' : '', text]);
   return rows.flatMap(([label, text]) => (text === undefined ? [] : `${label.padEnd(12)}${text}`));
 }
 
-function nameOf({ state, failed }: Report | StepReport): string {
-  return failed ? 'FAILED' : state;
+function stepTextOf(step: StepReport): string {
+  const note = step.stored
+    ? `result ${step.stored}`
+    : step.lastAttemptAt && `last tried ${attemptTextOf(step)}`;
+  return `${JSON.stringify(step.labels)} ${nameOf(step)}${note ? ` (${note})` : ''}`;
 }
 
-function meaningOf({ state, failed, forgetting, expiresAt, org, step }: Report): string {
-  if (failed)
-    return 'it threw, and its failure is kept: retries get the same error, and it does not run again';
-  if (forgetting) return 'forget --with-steps has not finished, and no retry runs until it has: run it again';
-  if (state !== 'free' || expiresAt) return MEANINGS[state];
-  const scope = org === undefined ? 'name' : 'org';
-  const names = step ? `${scope}, key and step` : `${scope} and key`;
-  return `nothing is stored under that ${names}; if you expected something, check them, the table and its schema`;
+function attemptTextOf({ lastAttemptAt, requestId }: AttemptReport): string | undefined {
+  return requestId === undefined ? lastAttemptAt : `${lastAttemptAt} by request ${JSON.stringify(requestId)}`;
+}
+
+function nameOf({ state, failed }: Report | StepReport): string {
+  return failed ? 'FAILED' : state;
 }
 
 /** Nothing for a time that is not one: a lease that its owner gave up, or a damaged item's expiry. */

@@ -4,14 +4,14 @@ import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import type { SdkError } from '../lambda/idempotency/store/faults.ts';
 import type { Table } from '../lambda/idempotency/store/store.ts';
 import { Failure } from './failure.ts';
-import type { Target } from './target.ts';
+import type { NamedTable } from './target.ts';
 
 /** For one call, with its retries. */
 export const CALL_MS = 8000;
 
 const BAD_CREDENTIALS = /Signature|Token|UnrecognizedClient|Credentials/;
 
-export async function openTable({ tableName: name, schema }: Target): Promise<Table> {
+export async function openTable({ tableName: name, schema }: NamedTable): Promise<Table> {
   // The SDK's notice about Node 20 is about the SDK, and would bury the answer.
   process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
   const region = /^arn:[^:]+:dynamodb:([^:]+):/.exec(name)?.[1];

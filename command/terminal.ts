@@ -19,6 +19,21 @@ export function warn(...lines: string[]): void {
   process.stderr.write(printable(lines));
 }
 
+/** Gives `work` one line of the terminal to rewrite, and wipes it afterwards. A file or a pipe gets none of it. */
+export async function withProgress<T>(work: (show: (text: string) => void) => Promise<T>): Promise<T> {
+  let width = 0;
+  const show = (text: string): void => {
+    if (!process.stderr.isTTY) return;
+    process.stderr.write(`\r${text.padEnd(width)}\r`);
+    width = text.length;
+  };
+  try {
+    return await work(show);
+  } finally {
+    if (width > 0) show('');
+  }
+}
+
 /** Anything but a yes is a no, the end of the input included. */
 export async function confirm(question: string): Promise<boolean> {
   process.stderr.write(`${question} [y/N] `);

@@ -3,7 +3,7 @@ import { expect, test } from '@jest/globals';
 import { command } from '../support/command.ts';
 import { ROOT } from '../support/run.ts';
 
-test.each([[[]], [['inspect']], [['forget']], [['check']]])('%j has --help', async (args) => {
+test.each([[[]], [['list']], [['inspect']], [['forget']], [['check']]])('%j has --help', async (args) => {
   expect(await command([...args, '--help'])).toMatchObject({
     status: 0,
     stdout: expect.stringMatching(`^Usage: middy-idempotency-key ${args[0] ?? 'COMMAND'} ?`),
@@ -29,6 +29,11 @@ test.each([
   [['forget', 'a', '--org', 'acme', '--step', ''], "step's label"],
   [['forget', 'a', '--org', 'acme', '--table', ''], 'IDEMPOTENCY_TABLE_NAME'],
   [['forget', 'a', '--org'], 'argument missing'],
+  [['list', 'order-7'], 'only options'],
+  [['list', '--org', ''], '--org was empty'],
+  [['list', '--org', 'acme', '--name', 'fulfil'], 'not both'],
+  [['list', '--older-than', '15'], 's, m, h or d'],
+  [['list', '--older-than', '1h30m'], 's, m, h or d'],
   [['check'], 'one URL'],
   [['check', 'file:///refunds'], 'https://'],
   [['check', 'http://127.0.0.1:0', '--origin', 'app'], '--origin takes'],
