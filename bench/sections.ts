@@ -3,6 +3,7 @@
 import { fingerprintGrowth, type Growth } from './fingerprints.ts';
 import { crashtest, fanout, functions, results } from './helper-sections.ts';
 import { cpuMicroseconds } from './in-process.ts';
+import { list } from './list.ts';
 import { mapEach, median, percentile } from './measure.ts';
 import { bundleBytes, coldStartMs, earlyLatency, firstRequestCpuMs, peakMemory } from './processes.ts';
 import { type Limit, mib, type Row, type Run, table, times } from './report.ts';
@@ -193,4 +194,5 @@ export const SECTIONS: Record<string, (run: Run) => Promise<void>> = {
   large,
   duplicates,
   fingerprints,
+  list,
 };

@@ -87,7 +87,7 @@ export function lineOf({
   cut,
 }: Row): string {
   const fields = Object.entries({
-    pk: key === undefined ? pk : undefined,
+    pk,
     org,
     name,
     key,

@@ -42,8 +42,14 @@ export async function checkKeys(table: Table): Promise<void> {
 
 /** Every claim and every pause, expired or not. */
 export function scanUnfinished(table: Table, onPage: OnPage): AsyncIterable<Item> {
-  const filters = ['attribute_exists(#ownerToken)', 'attribute_exists(#formatVersion)'];
-  return scan(table, inputOf(table, STATE_ATTRIBUTES, filters), onPage);
+  return scan(table, unfinishedScanOf(table), onPage);
+}
+
+export function unfinishedScanOf(table: Table): ScanCommandInput {
+  return inputOf(table, STATE_ATTRIBUTES, [
+    'attribute_exists(#ownerToken)',
+    'attribute_exists(#formatVersion)',
+  ]);
 }
 
 /** Every item of the package's, with only its `pk`. */
