@@ -35,9 +35,11 @@ export async function forgetSteps(table: Table, view: View): Promise<Found> {
   return target;
 }
 
-async function bar(table: Table, { key, target, steps, mayBeShort }: View): Promise<Found> {
+async function bar(table: Table, { key, target, steps, isListIncomplete }: View): Promise<Found> {
   const list =
-    key === target ? { labels: steps.map(({ labels }) => labels), isIncomplete: mayBeShort } : undefined;
+    key === target
+      ? { labels: steps.map(({ labels }) => labels), isIncomplete: isListIncomplete }
+      : undefined;
   // The steps came from the key's list, so the key could be read.
   const item = await putBarrier(table, target, key.entry as Readable, list);
   if (!item)

@@ -94,12 +94,12 @@ function endingOf({ key, target }: View, isTaken: boolean): string[] {
   return lines;
 }
 
-function stepsNoteOf({ steps, mayBeShort }: View, withSteps: boolean): string {
+function stepsNoteOf({ steps, isListIncomplete }: View, withSteps: boolean): string {
   if (!withSteps)
     return 'Its steps, if it has any, are left, and a finished one does not run again. Forget each with --step.';
   const unlisted =
     'A finished step that was not listed is left, and does not run again: forget it with --step.';
   if (steps.length === 0) return `No step was listed. ${unlisted}`;
   const done = `Its listed steps (${steps.length}) are forgotten too.`;
-  return mayBeShort ? `${done} The list may be short. ${unlisted}` : done;
+  return isListIncomplete ? `${done} The list may be short. ${unlisted}` : done;
 }

@@ -28,7 +28,7 @@ export interface View {
   /** The listed steps inside the target. */
   steps: Found[];
   /** The target may have steps that are not listed. */
-  mayBeShort: boolean;
+  isListIncomplete: boolean;
 }
 
 export async function look(table: Table, { keyPk, names: { step: path = [] } }: Target): Promise<View> {
@@ -55,7 +55,7 @@ export async function look(table: Table, { keyPk, names: { step: path = [] } }: 
       const step = await find(labels, key);
       steps.push({ ...step, content: { stored: step.content.stored, failed: step.content.failed } });
     }
-    return { key, outer, target, steps, mayBeShort: mayBeShort(key) };
+    return { key, outer, target, steps, isListIncomplete: isListIncomplete(key) };
   } catch (error) {
     throw await failureOf(table, 'GetItem', error);
   }
@@ -75,7 +75,7 @@ function stateOfStep(entry: Entry | undefined, key: Found): State {
 }
 
 /** An attempt lists its steps only as it ends. An owner that has ended leaves no lease on its claim. */
-function mayBeShort({ entry, state }: Found): boolean {
+function isListIncomplete({ entry, state }: Found): boolean {
   if (state === 'free') return false;
   const neverEnded = entry?.state === 'running' && entry.leaseEndsAtMs > 0 && !isBarrier(entry);
   return neverEnded || Boolean(readable(entry)?.steps?.isIncomplete);

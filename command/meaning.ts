@@ -38,7 +38,7 @@ function pastOf({ target: { state, content, entry } }: View): string {
   return PAST[state];
 }
 
-function retryOf({ key, outer, target, steps, mayBeShort }: View): string[] {
+function retryOf({ key, outer, target, steps, isListIncomplete }: View): string[] {
   const closed = outer.find((found) => !isEnterable(found));
   if (closed) return [`no retry reaches it while ${subjectOf(closed)} is ${closed.state}`];
 
@@ -69,7 +69,7 @@ function retryOf({ key, outer, target, steps, mayBeShort }: View): string[] {
       : `${retry} runs it${target.state === 'free' ? '' : skips}`,
   ];
   // An attempt that crashed in an atMostOnce step has not listed it.
-  if (mayBeShort)
+  if (isListIncomplete)
     clauses.push('a step that is not listed may stop it too, and list finds any that is unknown');
   if (target === key && key.state !== 'free') clauses.push('any other request gets the 409');
   return clauses;

@@ -35,7 +35,7 @@ export const MAY_BE_SHORT =
 
 /** The report leaves out a response or an error's text unless it is asked for: either may hold a secret. */
 export function reportOf(
-  { target, steps, mayBeShort }: View,
+  { target, steps, isListIncomplete }: View,
   { names }: Target,
   withResponse: boolean,
 ): Report {
@@ -44,7 +44,7 @@ export function reportOf(
   // A step's item lasts longer than its operation, but no retry can use that time.
   const step = names.step && readable(entry);
   // The state `running` already says that the attempt has yet to list its steps.
-  const hasList = steps.length > 0 || (mayBeShort && state !== 'running');
+  const hasList = steps.length > 0 || (isListIncomplete && state !== 'running');
   return {
     state,
     ...names,
@@ -55,7 +55,7 @@ export function reportOf(
     ...stored,
     ...(withResponse && { response, failure }),
     steps: hasList ? steps.map(stepReportOf) : undefined,
-    stepsMayBeShort: (hasList && mayBeShort) || undefined,
+    stepsMayBeShort: (hasList && isListIncomplete) || undefined,
   };
 }
 

@@ -8,9 +8,9 @@ import {
 import { isWorthRetrying, type SdkError } from '../lambda/idempotency/store/faults.ts';
 import type { Item } from '../lambda/idempotency/store/item.ts';
 import { LAST_ATTEMPT } from '../lambda/idempotency/store/last-attempt.ts';
-import { countdown, persist, sleep } from '../lambda/idempotency/store/retry.ts';
+import { countdown, sleep, withRetries } from '../lambda/idempotency/store/retry.ts';
 import { fromSchema, keyOf, type TableSchema } from '../lambda/idempotency/store/schema.ts';
-import { untilSilent } from '../lambda/idempotency/store/silence.ts';
+import { withTimeout } from '../lambda/idempotency/store/silence.ts';
 import { send, type Table } from '../lambda/idempotency/store/store.ts';
 import { CALL_MS, failureOf } from './table.ts';
 
@@ -32,7 +32,7 @@ export type OnPage = (scannedCount: number) => void;
 export async function checkKeys(table: Table): Promise<void> {
   const input = { ...inputOf(table, ['pk'], []), ExclusiveStartKey: keyOf(table.schema, 'list'), Limit: 1 };
   try {
-    await persist(table, input, CALL_MS, (abortSignal) =>
+    await withRetries(table, input, CALL_MS, (abortSignal) =>
       table.client.send(new ScanCommand(input), { abortSignal }),
     );
   } catch (error) {
@@ -115,7 +115,7 @@ async function readPage(table: Table, input: ScanCommandInput): Promise<ScanComm
   const patience = { limitMs: PAGE_SILENCE_MS, spareMs: () => 0, onQueued: () => {} };
   for (let backoffMs = 50; ; backoffMs = Math.min(backoffMs * 2, LONGEST_BACKOFF_MS)) {
     try {
-      return await untilSilent(table.client, patience, (abortSignal) =>
+      return await withTimeout(table.client, patience, (abortSignal) =>
         table.client.send(new ScanCommand(input), { abortSignal }),
       );
     } catch (error) {
