@@ -32,6 +32,8 @@ const INSPECT =
   'Search the function\'s log for "middy-idempotency-key" to find the key, and run ' +
   '`npx middy-idempotency-key inspect KEY --org ORG`, or `--name NAME` in place of `--org` for a once function.';
 
+const LIST = '`npx middy-idempotency-key list --table TABLE` shows every operation that is still half done.';
+
 /** A name here is also a construct id, and so part of a logical ID. */
 const DESCRIPTIONS: Record<FaultMetric, string> = {
   TookOver:
@@ -39,14 +41,14 @@ const DESCRIPTIONS: Record<FaultMetric, string> = {
     `${INSPECT} Look for the duplicate and undo it, then find out why the first attempt died.`,
   Unrecorded:
     'A handler ran, but its key was neither recorded nor freed, so a retry may run it again. ' +
-    `${INSPECT} Fix the logged cause, and if a retry has run, look for a duplicate.`,
+    `${INSPECT} Fix the logged cause, and if a retry has run, look for a duplicate. ${LIST}`,
   StoreUnavailable:
     'Calls were refused because the idempotency table could not be used. ' +
     'Search the function\'s log for "middy-idempotency-key", and fix the cause that it gives: ' +
     'a missing table or permission, throttling, or an unreadable item.',
   OutcomeUnknown:
     'An atMostOnce operation may or may not have taken effect, and its retries are refused. ' +
-    `${INSPECT} Find out whether it took effect. Only if it did not, run forget on that key or step. ` +
+    `${LIST} ${INSPECT} Find out whether it took effect. Only if it did not, run forget on that key or step. ` +
     'After a step, forget its key too if the key is finished or unknown, or else no retry will reach the step.',
 };
 

@@ -237,9 +237,9 @@ describe('IdempotencyMonitoring', () => {
     expect(propertiesOf(stack, 'CloudWatch::Alarm')).toEqual(
       Object.entries({
         TookOver: /inspect KEY --org ORG.*--name NAME.*undo/,
-        Unrecorded: /inspect KEY --org ORG.*--name NAME.*Fix/,
+        Unrecorded: /inspect KEY --org ORG.*--name NAME.*Fix.*list --table/,
         StoreUnavailable: /log.*fix the cause/,
-        OutcomeUnknown: /inspect KEY --org ORG.*--name NAME.*forget.*forget its key too/,
+        OutcomeUnknown: /list --table.*inspect KEY --org ORG.*--name NAME.*forget.*forget its key too/,
       }).map(([MetricName, advice]) => ({
         Namespace: 'Shop',
         MetricName,
@@ -253,6 +253,13 @@ describe('IdempotencyMonitoring', () => {
         TreatMissingData: 'notBreaching',
       })),
     );
+  });
+
+  test('graphs pauses and resumptions, which have no alarm', () => {
+    const stack = new Stack();
+    new IdempotencyMonitoring(stack, 'Monitoring', { namespace: 'Shop' });
+    expect(JSON.stringify(propertiesOf(stack, 'CloudWatch::Dashboard'))).toMatch(/Paused.*Resumed/);
+    expect(JSON.stringify(propertiesOf(stack, 'CloudWatch::Alarm'))).not.toMatch(/Paused|Resumed/);
   });
 
   test('two in a stack share their actions and no name', () => {
