@@ -5,13 +5,7 @@
 // refused. It keeps the key's list, so the command can be run again.
 import { randomUUID } from 'node:crypto';
 import { whileStill } from '../lambda/idempotency/protocol/guards.ts';
-import {
-  type Claim,
-  type Entry,
-  isClaimOf,
-  type Readable,
-  type StepList,
-} from '../lambda/idempotency/store/entry.ts';
+import { type Claim, type Entry, isClaimOf, type Readable } from '../lambda/idempotency/store/entry.ts';
 import { type Item, itemOf } from '../lambda/idempotency/store/item.ts';
 import { put, type Table } from '../lambda/idempotency/store/store.ts';
 import { CALL_MS, failureOf } from './table.ts';
@@ -28,7 +22,7 @@ export async function putBarrier(
   table: Table,
   { pk, entry: seen }: { pk: string; entry: Entry | undefined },
   key: Readable,
-  steps: StepList | undefined,
+  { steps, lastAttempt }: Pick<Claim, 'steps' | 'lastAttempt'>,
 ): Promise<Item | undefined> {
   const leaseEndsAtMs = Date.now() + LEASE_MS;
   const barrier: Claim = {
@@ -41,6 +35,7 @@ export async function putBarrier(
     leaseEndsAtMs,
     expiresAt: Math.max(key.expiresAt, Math.ceil(leaseEndsAtMs / 1000)),
     steps,
+    lastAttempt,
   };
   try {
     const { written, found } = await put(table, barrier, whileStill(seen), CALL_MS);

@@ -1,12 +1,14 @@
 // The part of `forget --with-steps` that deletes the steps. The key or step around them goes last: until then it
 // keeps retries away from them, and the key still has the list that a second run of the command needs.
 import type { Readable } from '../lambda/idempotency/store/entry.ts';
+import { encodeLastAttempt, LAST_ATTEMPT } from '../lambda/idempotency/store/last-attempt.ts';
 import type { Table } from '../lambda/idempotency/store/store.ts';
 import { isBarrier, putBarrier } from './barrier.ts';
 import { deleteIfUnchanged, deletePieces } from './delete.ts';
 import { Failure } from './failure.ts';
 import type { Found, View } from './look.ts';
 import { isEnterable } from './meaning.ts';
+import type { Target } from './target.ts';
 
 const HALFWAY =
   'Only some of the steps may be forgotten. No retry reaches them until you run this command again.';
@@ -21,9 +23,9 @@ export function refuseIfRunning({ key, target, steps }: View): void {
 }
 
 /** Gives the target as it then stands, for the caller to delete. */
-export async function forgetSteps(table: Table, view: View): Promise<Found> {
+export async function forgetSteps(table: Table, view: View, names: Target['names']): Promise<Found> {
   const needsBarrier = isEnterable(view.target) && view.steps.some(({ state }) => state !== 'free');
-  const target = needsBarrier ? await bar(table, view) : view.target;
+  const target = needsBarrier ? await bar(table, view, names) : view.target;
   for (const { pk, item, labels } of view.steps) {
     if (!item) continue;
     // Only the item that was shown is deleted: any other is the result of a run that nobody asked to repeat.
@@ -35,13 +37,20 @@ export async function forgetSteps(table: Table, view: View): Promise<Found> {
   return target;
 }
 
-async function bar(table: Table, { key, target, steps, isListIncomplete }: View): Promise<Found> {
+async function bar(
+  table: Table,
+  { key, target, steps, isListIncomplete }: View,
+  names: Target['names'],
+): Promise<Found> {
   const list =
     key === target
       ? { labels: steps.map(({ labels }) => labels), isIncomplete: isListIncomplete }
       : undefined;
+  // If the command stops halfway, `list` must be able to say whose barrier this is.
+  const lastAttempt =
+    target.item?.[LAST_ATTEMPT]?.S ?? encodeLastAttempt({ ...names, atMs: Date.now() }, key.pk);
   // The steps came from the key's list, so the key could be read.
-  const item = await putBarrier(table, target, key.entry as Readable, list);
+  const item = await putBarrier(table, target, key.entry as Readable, { steps: list, lastAttempt });
   if (!item)
     throw new Failure('Nothing was deleted: the key has changed since it was shown. Inspect it again.');
   return { ...target, item };

@@ -49,7 +49,11 @@ export async function forget(args: string[]): Promise<void> {
   if (!yes) await ask(withSteps);
 
   const isTaken = withSteps
-    ? await forgetOne(table, await forgetSteps(table, view), 'Its steps were deleted, but no more')
+    ? await forgetOne(
+        table,
+        await forgetSteps(table, view, wanted.names),
+        'Its steps were deleted, but no more',
+      )
     : await forgetOne(table, target, 'Nothing was deleted');
   say(...endingOf(view, isTaken), stepsNoteOf(view, withSteps));
 }

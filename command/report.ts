@@ -65,11 +65,8 @@ function attemptReportOf({ state, item }: Found): AttemptReport {
 }
 
 function stepReportOf(step: Found): StepReport {
-  const {
-    labels,
-    state,
-    content: { failed, stored },
-  } = step;
+  const { labels, state } = step;
+  const { failed, stored } = step.content;
   return { labels, state, failed, stored: stored === 'whole' ? undefined : stored, ...attemptReportOf(step) };
 }
 

@@ -75,24 +75,9 @@ function namesOf(pk: string | undefined, attempts: LastAttempt[]): Pick<Row, 'or
 }
 
 /** Each text is quoted, so that no key can pass for another field. */
-export function lineOf({
-  pk,
-  org,
-  name,
-  key,
-  state,
-  unknownSteps,
-  lastAttemptAt,
-  requestId,
-  cut,
-}: Row): string {
-  const fields = Object.entries({
-    pk,
-    org,
-    name,
-    key,
-    request: requestId,
-  });
+export function lineOf(row: Row): string {
+  const { pk, org, name, key, state, unknownSteps, lastAttemptAt, requestId, cut } = row;
+  const fields = Object.entries({ pk, org, name, key, request: requestId });
   return [
     (lastAttemptAt ?? '(earlier release)').padEnd('2000-01-01T00:00:00.000Z'.length),
     state.padEnd('abandoned'.length),

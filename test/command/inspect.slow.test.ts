@@ -26,6 +26,8 @@ test('it follows a key from free to finished and back', async () => {
   expect(await reportOf(...argsFor(op))).toEqual({
     state: 'running',
     ...names,
+    lastAttemptAt: expect.any(String),
+    requestId: 'gateway-id',
     leaseEndsAt: new Date(Number(leaseEndsAtMs.N)).toISOString(),
     expiresAt: new Date(expiresAt.N * 1000).toISOString(),
   });
@@ -73,6 +75,8 @@ test('a failure under atMostOnce is unknown, and a damaged item unreadable', asy
   expect(await reportOf(...argsFor(op))).toEqual({
     state: 'unknown',
     ...names,
+    lastAttemptAt: expect.any(String),
+    requestId: 'gateway-id',
     expiresAt: expect.any(String),
   });
   for (const expiresAt of [{ S: 'soon' }, { N: '1e30' }]) {

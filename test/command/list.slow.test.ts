@@ -2,14 +2,14 @@ import { randomUUID } from 'node:crypto';
 import { once as event } from 'node:events';
 import { text as readText } from 'node:stream/consumers';
 import { PutItemCommand, ScanCommand } from '@aws-sdk/client-dynamodb';
-import { afterAll, describe, expect, jest, test } from '@jest/globals';
+import { afterAll, beforeAll, describe, expect, jest, test } from '@jest/globals';
 import { downstreamKey, once, step, wrap } from '../../lambda/wrap.ts';
 import { createTable } from '../../local/create-table.ts';
 import { command, spawnInTerminal } from '../support/command.ts';
 import { context, event as request } from '../support/events.ts';
 import { captureLogs, DAY_MS, ENDPOINT, newClient } from '../support/harness.ts';
 import { errorReply, withProxy } from '../support/proxy.ts';
-import { loadRelease } from '../support/releases.ts';
+import { loadRelease, RELEASES } from '../support/releases.ts';
 
 captureLogs();
 
@@ -62,9 +62,9 @@ async function newTable({ endpoint = ENDPOINT, tableSchema } = {}) {
         context(),
       ).catch(() => {}),
     /** Starts a request whose handler does `work`, and never ends. */
-    hang: (key, work = () => {}) =>
+    hang: (key, work = () => {}, protect = wrap) =>
       new Promise((resolve) => {
-        const handler = wrap(async (_, ctx) => resolve(await work(ctx)) ?? new Promise(() => {}), shared);
+        const handler = protect(async (_, ctx) => resolve(await work(ctx)) ?? new Promise(() => {}), shared);
         handler(request(key), context(5 * MINUTE_MS));
       }),
     put: (Item) => client.send(new PutItemCommand({ TableName: tableName, Item })),
@@ -82,6 +82,7 @@ const brief = ({ key, state, unknownSteps }) => [
 test.each([
   ['its own table', {}],
   ['a shared table', { tableSchema: SHARED }],
+  ['a shared table with no sort key', { tableSchema: { partitionKey: 'name', ttlAttribute: 'expiration' } }],
   ['the second engine', { endpoint: process.env.SECOND_ENGINE_ENDPOINT || ENDPOINT, tableSchema: SHARED }],
 ])('on %s, each half-done operation is one row, oldest first, and nothing else is', async (_, options) => {
   const table = await newTable(options);
@@ -225,27 +226,14 @@ test('a step whose names were cut still joins its key, and only a key that no it
   expect(await table.rows('--name', 'n')).toEqual([]);
 });
 
-test.each(['0.1.0', '0.2.0', '0.3.0'])(
-  'an item from %s is shown with its pk, as the oldest',
-  async (version) => {
-    const release = await loadRelease(version);
-    const table = await newTable();
-    await ago(60 * MINUTE_MS, () => table.send('new', charge));
-    const { client, tableName } = table;
-    await ago(
-      10 * MINUTE_MS,
-      () =>
-        new Promise((resolve) => {
-          release.wrap(() => new Promise(() => resolve()), { client, tableName })(
-            request('old'),
-            context(5 * MINUTE_MS),
-          );
-        }),
-    );
-    const old = { pk: 'acme#old', org: 'acme', key: 'old', state: 'abandoned', unknownSteps: [] };
-    expect(await table.rows('--older-than', '30m')).toEqual([old, expect.objectContaining({ key: 'new' })]);
-  },
-);
+test.each(RELEASES)('an item from %s is shown with its pk, as the oldest', async (version) => {
+  const release = await loadRelease(version);
+  const table = await newTable();
+  await ago(60 * MINUTE_MS, () => table.send('new', charge));
+  await ago(10 * MINUTE_MS, () => table.hang('old', undefined, release.wrap));
+  const old = { pk: 'acme#old', org: 'acme', key: 'old', state: 'abandoned', unknownSteps: [] };
+  expect(await table.rows('--older-than', '30m')).toEqual([old, expect.objectContaining({ key: 'new' })]);
+});
 
 test('the last release names neither a once call nor a step, and --org says that it left them out', async () => {
   const release = await loadRelease('0.3.0');
@@ -265,6 +253,35 @@ test('the last release names neither a once call nor a step, and --org says that
     ),
     stderr: expect.stringMatching(/left out \(2\).*leave off --org/),
   });
+});
+
+test.each(RELEASES)('a pause that %s takes up is listed for as long as it is half done', async (version) => {
+  const release = await loadRelease(version);
+  const table = await newTable();
+  for (const key of ['finishes', 'fails', 'crashes'])
+    await ago(20 * MINUTE_MS, () => table.send(key, charge));
+  await table.send('finishes', finish, {}, release.wrap);
+  await table.send('fails', fail, {}, release.wrap);
+  await ago(10 * MINUTE_MS, () => table.hang('crashes', undefined, release.wrap));
+  expect(await table.rows()).toEqual([
+    { pk: 'acme#crashes', org: 'acme', key: 'crashes', state: 'abandoned', unknownSteps: [] },
+  ]);
+  await table.send('crashes', fail);
+  expect(await table.rows()).toMatchObject([{ key: 'crashes', state: 'paused', requestId: 'gateway-id' }]);
+});
+
+test.each([
+  ['0.2.0', undefined],
+  ['0.3.0', SHARED],
+])('a step that %s left unknown is listed once this release has met it', async (version, tableSchema) => {
+  const release = await loadRelease(version);
+  const table = await newTable({ tableSchema });
+  await table.send('order', (ctx) => release.step(ctx, 'mail', fail, { atMostOnce: true }), {}, release.wrap);
+  await table.send('order', (ctx) => lose(ctx, 'mail'));
+  expect(await table.rows()).toMatchObject([
+    { pk: expect.stringMatching(/^step:/), state: 'unknown' },
+    { org: 'acme', key: 'order', state: 'paused', unknownSteps: [['mail']], requestId: 'gateway-id' },
+  ]);
 });
 
 test('no response, and no item of the user, is even read', () =>
@@ -326,12 +343,13 @@ test('no control character reaches the terminal, and the JSON still gives the st
 });
 
 describe('on a table of several pages', () => {
-  const filled = newTable().then(async (table) => {
+  let table;
+  beforeAll(async () => {
+    table = await newTable();
     for (let index = 0; index < 8; index++) {
       await table.send(`order-${index}`, index % 2 ? charge : loseAndFinish('mail'));
       await table.put({ pk: { S: `piece:${index}:0` }, bytes: { B: new Uint8Array(390_000) } });
     }
-    return table;
   });
 
   test('it reads them all, through a throttle and a lost reply', () =>
@@ -339,7 +357,7 @@ describe('on a table of several pages', () => {
       proxy.fail('Scan', (call) => call.deliver(), 2);
       proxy.fail('Scan', 'a throttle');
       proxy.fail('Scan', 'a lost reply');
-      const { status, stdout, stderr } = await (await filled).run(['list'], proxy.url);
+      const { status, stdout, stderr } = await table.run(['list'], proxy.url);
       expect([status, stderr, proxy.injected]).toEqual([0, '', 4]);
       expect(stdout.match(/order-\d/g)).toEqual(Array.from({ length: 8 }, (_, index) => `order-${index}`));
     }));
@@ -352,7 +370,7 @@ describe('on a table of several pages', () => {
     withProxy(async (proxy) => {
       proxy.fail(call, ({ deliver }) => deliver(), allowed);
       proxy.fail(call, () => errorReply(400, 'AccessDeniedException'), Infinity);
-      expect(await (await filled).run(['list'], proxy.url)).toMatchObject({
+      expect(await table.run(['list'], proxy.url)).toMatchObject({
         status: 1,
         stdout: '',
         stderr: expect.stringContaining(`Permission denied: you need dynamodb:${action} on "list-`),
@@ -361,7 +379,7 @@ describe('on a table of several pages', () => {
   );
 
   test('it shows progress on a terminal, and wipes it before the rows', async () => {
-    const child = spawnInTerminal(['list', ...(await filled).flags]);
+    const child = spawnInTerminal(['list', ...table.flags]);
     const [output] = await Promise.all([readText(child.stdout), event(child, 'close')]);
     expect(output).toMatch(/^(\rRead \d+ items\.\.\.\r)+\rRead 20 items\.\.\.\r\r +\r\d{4}-/);
   });

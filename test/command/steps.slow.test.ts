@@ -66,6 +66,8 @@ describe('inspect', () => {
       expect(await reportOf(op)).toEqual({
         state: 'paused',
         key: op.key,
+        lastAttemptAt: expect.any(String),
+        requestId: 'gateway-id',
         org: 'acme',
         expiresAt: expect.any(String),
         steps: [['charge'], ['order'], ['order', 'email']].map((labels) => ({ labels, state: 'finished' })),
@@ -141,7 +143,7 @@ describe('inspect', () => {
     expect(await reportOf(op, '--step', 'card', '--response')).toEqual({ ...quiet, failure });
     const { stdout } = await inspect(op, '--step', 'card');
     expect(stdout).toMatch(/state +FAILED/);
-    expect(stdout).not.toMatch(/finished|declined/);
+    expect(stdout).not.toMatch(/state +finished|declined/);
     expect((await inspect(op, '--step', 'card', '--response')).stdout).toMatch(/\nfailure +{.*declined/);
 
     await once(fail, { name: 'pay', key: () => op.key, shouldRetry: false, client })().catch(() => {});
