@@ -71,7 +71,7 @@ export async function list({ few }: Run): Promise<void> {
   const scan = (input: object, count: number) => () =>
     sample([join(folder, 'scan.js'), JSON.stringify(input)], (output) => Number(output) === count);
 
-  async function measure(count: number) {
+  async function measure(count: number, runs: number) {
     const subjects = {
       bare: scan({ ...filtered, FilterExpression: undefined }, count),
       filtered: scan(filtered, count),
@@ -81,7 +81,7 @@ export async function list({ few }: Run): Promise<void> {
           (output) => output.trimEnd().split('\n').length === paused + steps,
         ),
     };
-    return mapEach(await interleave(subjects, rounds, (run) => run()), (samples) => ({
+    return mapEach(await interleave(subjects, runs, (run) => run()), (samples) => ({
       ms: median(samples.map(({ ms }) => ms)),
       peakBytes: median(samples.map(({ peakBytes }) => peakBytes)),
     }));
@@ -105,16 +105,18 @@ export async function list({ few }: Run): Promise<void> {
     await createTable(client, TableName, { partitionKey: 'pk' });
     const halfDone = [...keys(paused, 'paused'), ...keys(steps, 'step')];
     await fill(client, [...halfDone, ...keys(small - halfDone.length)]);
-    const before = await measure(small);
+    const before = await measure(small, rounds);
     await fill(client, keys(large - small));
-    const after = await measure(large);
+    // DynamoDB Local takes most of a minute over each of these scans.
+    const after = await measure(large, 1);
 
     const { bare, filtered: sameFilter, list: ours } = after;
     const seconds = ({ ms }: Sample): string => `${(ms / 1000).toFixed(2)} s`;
     const growth = ours.peakBytes / before.list.peakBytes;
     const [smallText, largeText] = [small, large].map((count) => count.toLocaleString('en-US'));
     table(
-      `Medians of ${rounds} new processes. At either size, ${paused + steps} operations are half done.`,
+      `New processes: the median of ${rounds} at the smaller size, and one at the larger. At either size, ` +
+        `${paused + steps} operations are half done.`,
       ['Measure', 'Bare Scan', "With list's filter", 'list', 'Limit'],
       [
         [

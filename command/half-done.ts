@@ -41,7 +41,12 @@ type NamedStep = Summary & { lastAttempt: LastAttempt };
 const LISTED_STATES: State[] = ['paused', 'abandoned', 'unknown'];
 const READS_AT_ONCE = 16;
 
-export async function findHalfDone(table: Table, onPage: OnPage): Promise<Findings> {
+/** An item that is not wanted is dropped as it is read, so that a narrow search takes little memory. */
+export async function findHalfDone(
+  table: Table,
+  isWanted: (attempt: LastAttempt) => boolean,
+  onPage: OnPage,
+): Promise<Findings> {
   await checkKeys(table);
   // By the digest of the key's `pk`, which is all that a step has if its names were cut.
   const operations = new Map<string, HalfDone>();
@@ -57,6 +62,7 @@ export async function findHalfDone(table: Table, onPage: OnPage): Promise<Findin
     const found = summaryOf(item);
     const { pk, state, lastAttempt } = found;
     if (state === 'unreadable' || (!table.schema && wasWrittenWithSchema(found))) unreadableCount++;
+    else if (lastAttempt && !isWanted(lastAttempt)) continue;
     else if (!isStepPk(pk)) {
       if (LISTED_STATES.includes(state)) operationAt(digestOf([pk])).key = found;
     } else if (state === 'unknown') {
@@ -96,7 +102,7 @@ function summaryOf(item: Item): Summary {
   return { pk, state, lastAttempt, listedSteps: known?.steps?.labels };
 }
 
-/** Gives the `pk` of each key that the scan passed over, because it is finished, running or gone. */
+/** Gives the `pk` of each key that the scan passed over, because it is finished, running, gone or not wanted. */
 async function locateKeys(
   table: Table,
   operations: Map<string, HalfDone>,

@@ -1,7 +1,8 @@
 import { readOptions } from './arguments.ts';
 import { UsageError } from './failure.ts';
+import { filterOf, mayPass, passes } from './filter.ts';
 import { findHalfDone } from './half-done.ts';
-import { lineOf, type Row, rowsOf } from './rows.ts';
+import { lineOf, rowsOf } from './rows.ts';
 import { openTable } from './table.ts';
 import { TABLE_HELP, TABLE_OPTIONS, tableOf } from './target.ts';
 import { say, warn, withProgress } from './terminal.ts';
@@ -26,34 +27,28 @@ const options = {
   json: { type: 'boolean' },
 } as const;
 
-const UNIT_MS = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
-
 export async function list(args: string[]): Promise<void> {
   const parsed = readOptions(args, { help, options });
   if (!parsed) return;
   if (parsed.positionals.length > 0)
     throw new UsageError('list takes only options. Put quotes around any value that has a space.');
   const { org, name, json, 'older-than': age } = parsed.values;
-  if (org === '' || name === '') throw new UsageError(`--${org === '' ? 'org' : 'name'} was empty.`);
-  if (org && name)
-    throw new UsageError('Give --org, for requests, or --name, for a once function, but not both.');
-  const latestMs = age === undefined ? Infinity : Date.now() - ageMsOf(age);
+  const filter = filterOf(org, name, age);
   const table = await openTable(tableOf(parsed.values));
 
   let readCount = 0;
   const findings = await withProgress((show) =>
-    findHalfDone(table, (scannedCount) => {
-      readCount += scannedCount;
-      show(`Read ${readCount.toLocaleString('en-US')} items...`);
-    }),
+    findHalfDone(
+      table,
+      (attempt) => mayPass(filter, attempt),
+      (scannedCount) => {
+        readCount += scannedCount;
+        show(`Read ${readCount.toLocaleString('en-US')} items...`);
+      },
+    ),
   );
   const all = rowsOf(findings);
-  const rows = all.filter(
-    (row) =>
-      matches(row, 'org', org) &&
-      matches(row, 'name', name) &&
-      (!row.lastAttemptAt || Date.parse(row.lastAttemptAt) <= latestMs),
-  );
+  const rows = all.filter((row) => passes(filter, row));
   for (const row of rows) say(json ? JSON.stringify(row) : lineOf(row));
   if (rows.length === 0 && !json) say('No half-done operation was found.');
 
@@ -70,18 +65,4 @@ export async function list(args: string[]): Promise<void> {
         "--table-schema is the function's tableSchema. If it is, they are damaged or from a later release.",
     );
   }
-}
-
-function ageMsOf(text: string): number {
-  const [, count, unit] = /^(\d+(?:\.\d+)?)([smhd])$/.exec(text) ?? [];
-  if (!unit) throw new UsageError('--older-than takes a number and s, m, h or d, such as 15m.');
-  return Number(count) * UNIT_MS[unit as keyof typeof UNIT_MS];
-}
-
-/** A text that was cut matches all that it may have been. */
-function matches(row: Row, field: 'org' | 'name', wanted: string | undefined): boolean {
-  const text = row[field];
-  if (wanted === undefined || text === wanted) return true;
-  // A cut through a surrogate pair leaves U+FFFD before the ellipsis.
-  return !!row.cut && !!text?.endsWith('…') && wanted.startsWith(text.replace(/\ufffd?…$/, ''));
 }

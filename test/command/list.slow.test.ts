@@ -173,6 +173,7 @@ test('--org, --name and --older-than narrow it, and age counts from the last att
   await ago(180 * MINUTE_MS, () => table.send('old', charge, { org: 'a#%23' }));
   await ago(170 * MINUTE_MS, () => table.send('#retried', charge));
   await ago(20 * MINUTE_MS, () => table.call('job', charge, { name: 'acme' }));
+  await ago(160 * MINUTE_MS, () => table.send('#retried', (ctx) => lose(ctx, 'mail')));
   await table.send('#retried', fail);
   const cases = [
     [['--org', 'a#%23'], ['old']],
@@ -224,6 +225,7 @@ test('a step whose names were cut still joins its key, and only a key that no it
   ]);
   expect(await table.rows('--name', name)).toEqual(rows.slice(2, 4));
   expect(await table.rows('--name', 'n')).toEqual([]);
+  expect(await table.rows('--org', org)).toEqual([rows[0], rows[1], rows[4]]);
 });
 
 test.each(RELEASES)('an item from %s is shown with its pk, as the oldest', async (version) => {

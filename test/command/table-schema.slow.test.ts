@@ -3,7 +3,9 @@ import { expect, test } from '@jest/globals';
 import { step } from '../../lambda/wrap.ts';
 import { createTable } from '../../local/create-table.ts';
 import { command, inPieces } from '../support/command.ts';
-import { client, operation, TABLE } from '../support/harness.ts';
+import { captureLogs, client, operation, TABLE } from '../support/harness.ts';
+
+captureLogs();
 
 const tableName = 'command-schema';
 const tableSchema = { partitionKey: 'key', sortKey: 'a.b', ttlAttribute: 'ttl' };
