@@ -14,10 +14,13 @@ const CHARGE_MS = 3000;
 describe("a charge that Middy's early timeout aborts, 2 s before the deadline", () => {
   const early = { timeoutEarlyInMillis: 2000 };
   const to500 = { onError: () => ({ statusCode: 500 }) };
+  // Middy's own error passes through each of these, so the aborted call fails long before the request does.
+  const hooks = Array.from({ length: 20 }, () => ({ onError: async () => {} }));
   const CHAINS = {
     'Middy outside wrap': (handler, options) => middy(wrap(handler, options), early),
     'Middy inside wrap': (handler, options) => wrap(middy(handler, early), options),
     'an error handler inside wrap': (handler, options) => wrap(middy(handler, early).use(to500), options),
+    'many error hooks inside wrap': (handler, options) => wrap(middy(handler, early).use(hooks), options),
     'the middleware': (handler, options) => middy(handler, early).use(idempotency(options)),
     'Middy around a route': (handler, options) => wrap(middy(wrap(handler, { client }), early), options),
   };
