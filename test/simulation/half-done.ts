@@ -21,7 +21,9 @@ export function createHalfDoneRules({ fail, count, ttlMs, historyOf, keyOf, isBo
       count(sameKey.length > 0 ? 'calls that the service knew' : 'calls that the service acted on');
       for (const other of charges) {
         const [earlier, later] = [other.attempt.run, attempt.run].sort((a, b) => a.id - b.id);
-        const isOneOperation = isBound(later.request, earlier.endsAt, later.startedAt);
+        // An item's end is rounded up. An instance with a slower clock may round it to the second before.
+        const endsAt = Math.min(earlier.endsAt, earlier.request.startedAt + ttlMs);
+        const isOneOperation = isBound(later.request, endsAt, later.startedAt);
         if (other.downstreamKey !== downstreamKey && isOneOperation && !keyOf(attempt).freedByRelease)
           fail(`the service acted twice in one operation, for run ${earlier.id} and run ${later.id}`);
       }
