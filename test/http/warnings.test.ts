@@ -100,6 +100,8 @@ describe('a wrapped route that a handler calls for each of three items, of which
   test.each([
     ['with the header left off', noHeader, {}, 5, /has no key/],
     ['with the header left off, in parallel', noHeader, { isParallel: true }, 5, /has no key/],
+    // The step skips a finished item, but one that acts and then fails gets a new downstreamKey.
+    ['with the header left off, in a step for each item', inStep(noHeader), {}, 3, /has no key/],
     ['with object bodies under a key function', objectBody, { options: byFunction }, 1, /share one key/],
     ['with the header copied', sameHeader, {}, 1, /share one key/],
     ['with the header copied, in parallel', sameHeader, { isParallel: true }, 1, /share one key/],
@@ -111,7 +113,6 @@ describe('a wrapped route that a handler calls for each of three items, of which
   test.each([
     ['with a key for each item', ownKey, {}],
     ['with a key for each item, under a key function', ownKey, { options: byFunction }],
-    ['in a step for each item', inStep(noHeader), {}],
     ['in a step for each item, with the header copied', inStep(sameHeader), {}],
     ['in a step for each item, under a key function', inStep(objectBody), { options: byFunction }],
     ['with a label for each item', sameHeader, { labelOf: String }],

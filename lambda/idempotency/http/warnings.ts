@@ -11,7 +11,7 @@ import type { HttpRun } from './policy.ts';
 type Overridable = 'ttlSeconds' | 'fingerprint' | 'shouldStore';
 
 const PER_ITEM_ADVICE =
-  'Give each item a text body and the key header downstreamKey(context, String(id)), or call the route in a step for each item, with the context of that step';
+  'Give each item a text body and the key header downstreamKey(context, String(id)), or take wrap off the route and call it in a step for each item, with the context of that step';
 
 /** For each router or step, how often it has called each route. */
 const routeCalls = new WeakMap<Run, Map<Engine, { count: number }>>();
@@ -38,8 +38,9 @@ function textOf(setting: Settings[Overridable]): string {
 export function watchRepeatedRoute(route: HttpRun, router: HttpRun, kind: 'unkeyed' | 'joined'): void {
   const { engine } = route;
   const contextRun = openRunOf(route.context);
-  // A step, or a `once` function, protects the call that it makes.
-  const scope = contextRun && (contextRun.parent || contextRun.identity.name) ? contextRun : router;
+  // A joined route's helpers act on the step or `once` function whose context it gets. An unkeyed route's never do.
+  const hasOwnScope = kind === 'joined' && contextRun && (contextRun.parent || contextRun.identity.name);
+  const scope = hasOwnScope ? contextRun : router;
   const byRoute = routeCalls.get(scope) ?? new Map<Engine, { count: number }>();
   const calls = byRoute.get(engine) ?? { count: 0 };
   routeCalls.set(scope, byRoute.set(engine, calls));
