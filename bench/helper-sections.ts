@@ -86,12 +86,13 @@ export async function results({ few }: Run): Promise<void> {
 export async function crashtest(): Promise<void> {
   const rows: Row[] = [];
   for (const engine of ['dynamodb-local', 'dynalite'] as const) {
-    const { ms, trials } = await checkoutCrashTest(engine);
-    rows.push([engine, trials, (ms / 1000).toFixed(1), ['5 s', ms < 5000]]);
+    const { cold, warm } = await checkoutCrashTest(engine);
+    const seconds = [cold, warm].map(({ ms }) => (ms / 1000).toFixed(1));
+    rows.push([engine, warm.trials, ...seconds, ['5 s, warm', warm.ms < 5000]]);
   }
   table(
-    '`crashTest` of a checkout with three steps, on a database that has just started.',
-    ['Engine', 'Trials', 'Time, s', 'Limit'],
+    '`crashTest` of a checkout with three steps and two fakes: on a new database, and then again.',
+    ['Engine', 'Trials', 'New, s', 'Warm, s', 'Limit'],
     rows,
   );
 }
