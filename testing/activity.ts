@@ -5,7 +5,7 @@ import { countdown } from '../lambda/idempotency/store/retry.ts';
 import { SHORT_MS, Timers } from './timers.ts';
 
 /** The longest wait for another step's next call. It may be waiting for the one that was killed. */
-export const STEP_MS = 2000;
+const STEP_MS = 2000;
 /** The same for all of those calls together. */
 const ALL_STEPS_MS = 10_000;
 
@@ -19,8 +19,6 @@ export class Activity {
   /** The calls, to DynamoDB or to fakes, that have not been answered. */
   readonly #inFlight = new Set<object>();
   #hasStuckCall = false;
-  #lastEventAtMs = performance.now();
-  #longestSilenceMs = 0;
 
   get hasRuns(): boolean {
     return this.#callers.size > 0;
@@ -34,14 +32,18 @@ export class Activity {
     return this.#inFlight.size > 0;
   }
 
-  /** The longest time with no call in flight. In that time the handler did something that cannot be seen. */
-  get longestSilenceMs(): number {
-    return this.#longestSilenceMs;
+  /** The runs of requests and of `once` functions, without their steps. */
+  get roots(): Run[] {
+    return [...this.#callers.keys()].filter(({ parent }) => !parent);
+  }
+
+  get requests(): Run[] {
+    return this.roots.filter(({ identity }) => identity.name === undefined);
   }
 
   /** The runs whose own function is running, and can still get somewhere. */
   get working(): Run[] {
-    return [...this.#callers.keys()].filter((run) => run.hold && run.isOpen && !this.#stuck.has(run));
+    return [...this.#callers.keys()].filter((run) => this.#isWorking(run));
   }
 
   /** `inside` has the steps and `once` functions whose code has started `run`. */
@@ -56,7 +58,7 @@ export class Activity {
 
   /** The runs that wait for code that is inside `runs`. Nothing marks a handler's own code, so any request may. */
   waitingFor(runs: Run[]): Run[] {
-    const requests = this.working.filter(({ parent, identity }) => !parent && identity.name === undefined);
+    const requests = this.requests.filter((run) => this.#isWorking(run));
     return [...new Set([...runs.flatMap((run) => [run, ...this.callersOf(run)]), ...requests])];
   }
 
@@ -78,21 +80,12 @@ export class Activity {
   }
 
   async whileInFlight<T>(call: object, send: () => Promise<T>): Promise<T> {
-    this.noteEvent();
     this.#inFlight.add(call);
     try {
       return await send();
     } finally {
-      this.noteEvent();
       this.#inFlight.delete(call);
     }
-  }
-
-  noteEvent(): void {
-    const nowMs = performance.now();
-    if (!this.hasCallInFlight)
-      this.#longestSilenceMs = Math.max(this.#longestSilenceMs, nowMs - this.#lastEventAtMs);
-    this.#lastEventAtMs = nowMs;
   }
 
   async untilQuiet(): Promise<void> {
@@ -107,5 +100,9 @@ export class Activity {
       else if (!this.timers.hasShortOne || nowMs - workedAtMs > 2 * SHORT_MS) return;
       await sleep(1);
     } while (leftMs() > 0);
+  }
+
+  #isWorking(run: Run): boolean {
+    return run.hold !== undefined && run.isOpen && !this.#stuck.has(run);
   }
 }

@@ -64,13 +64,21 @@ function forRepeat(failure: Failure, alike: Failure[], operation: Operation): st
   if (alike.some(({ trial }) => trial.moment === SENT_TWICE)) return RACE;
   const repeated = callRepeatedByRetry(failure, operation);
   if (repeated) return forRepeatedCall(repeated, operation);
-  // If a crash alone repeats it, the fake's error is not the cause.
+  // No call to a fake was repeated, so another fake of the same total has stood in for it.
+  const isFallback = operation.effects.fakesOf(failure.finding.effect).length > 0;
+  // If a crash alone repeats a plain total, a fake's error is not the cause.
   const needsError = alike.every(({ seen }) => seen.attempts[0]?.trace.failedCall);
-  const advice = needsError && forError(failure);
+  const advice = (isFallback || needsError) && forError(failure);
   if (advice) return advice;
   // An effect is repeated until its own step is recorded. If it is outside the steps, that is so for several.
   const [owner, ...others] = subjectsAt(alike, 'crash before', ['record', 'commit']);
   const isOne = owner && others.every((other) => other.name === owner.name);
+  const unknown = unknownSubjectOf(failure);
+  if (unknown && (isFallback || (isOne && unknown.name === owner.name)))
+    return [
+      got410(unknown, operation),
+      'That part may have taken effect, so do nothing in its place. Go on without it, or throw the error on.',
+    ];
   return [
     'The retry did it again. The fix depends on what the effect is:',
     '  - A DynamoDB write: make it with commit(context, writes, result).',
@@ -117,8 +125,6 @@ function forError({ trial, seen }: Failure): string[] | undefined {
   if (!first || !failed) return undefined;
   const { subject } = failed;
   const isTimeout = trial.injections[0]?.fault.kind === 'timeout';
-  if (isTimeout && endingAfterError(seen)) return CAUGHT_TIMEOUT;
-
   const wasRecorded = first.callsAfterFailure.some(
     (call) => call.kind === 'record' && call.subject === subject,
   );
@@ -129,7 +135,7 @@ function forError({ trial, seen }: Failure): string[] | undefined {
     ];
   const later = first.callsAfterFailure;
   const hasActed = later.some(({ kind }) => kind === 'service' || kind === 'claim');
-  if (isTimeout) return hasActed ? CAUGHT_TIMEOUT : undefined;
+  if (isTimeout) return hasActed || endingAfterError(seen) ? CAUGHT_TIMEOUT : undefined;
 
   if (
     !(hasActed || trial.secondEnding) ||
@@ -144,13 +150,22 @@ function forError({ trial, seen }: Failure): string[] | undefined {
   ];
 }
 
-function forCaught410({ seen }: Failure, { trace }: Operation): string[] | undefined {
-  const [doubt] = doubtsOf(seen);
-  if (!doubt || !seen.answers.some(({ isUnknown }) => isUnknown)) return undefined;
-  return [
-    `The outcome of ${nameOf(doubt.subject, trace.subjects)} was unknown, so the retry got a 410 there. The handler caught it, skipped`,
-    'this effect too, and answered as usual. Put nothing else in the try that catches the 410.',
-  ];
+function forCaught410(failure: Failure, operation: Operation): string[] | undefined {
+  const unknown = unknownSubjectOf(failure);
+  return (
+    unknown && [
+      got410(unknown, operation),
+      'It skipped this effect too, and answered as usual. Put nothing else in the try that catches the 410.',
+    ]
+  );
+}
+
+function unknownSubjectOf({ seen }: Failure): Subject | undefined {
+  return seen.answers.some(({ isUnknown }) => isUnknown) ? doubtsOf(seen)[0]?.subject : undefined;
+}
+
+function got410(subject: Subject, { trace }: Operation): string {
+  return `The outcome of ${nameOf(subject, trace.subjects)} was unknown, so the retry got a 410 there, and the handler caught it.`;
 }
 
 function forLoss(alike: Failure[], { trace }: Operation): string[] {

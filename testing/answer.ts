@@ -1,5 +1,6 @@
 // What `invoke` gave, as its caller would take it: a gateway's client, or a queue.
-import { hasStatus, isStoredByDefault } from '../lambda/idempotency/http/response.ts';
+import type { Run } from '../lambda/idempotency/handler/run.ts';
+import { hasStatus, isStoredByDefault, statusOf } from '../lambda/idempotency/http/response.ts';
 import type { Outcome } from '../lambda/wrap.ts';
 
 export interface Answer {
@@ -30,4 +31,16 @@ export function answerOf(result: { value: unknown } | { error: unknown }, outcom
   );
   const status = hasStatus(value) ? Number(value.statusCode) : 'success';
   return { status, isRetried: isToldToRetry || !isStoredByDefault(value), isUnknown, value };
+}
+
+/**
+ * Whether `shouldStore` turned down this 2xx. Its body then tells the caller of a failure, as a stream's does when it
+ * lacks its end marker. The policy is asked again, because a 2xx from a `catch` outside `wrap` tells of none.
+ */
+export async function hasBrokenOff({ value, isRetried }: Answer, requests: Run[]): Promise<boolean> {
+  if (isRetried || statusOf(value) >= 300) return false;
+  for (const run of requests)
+    if (run.verdict && run.verdict !== 'store' && (await run.policy.judge({ value }, run)) !== 'store')
+      return true;
+  return false;
 }

@@ -1,7 +1,6 @@
 // The operation with nothing going wrong. Every trial is compared with it, so if it proves nothing, the test fails.
 import { randomUUID } from 'node:crypto';
 import type { Outcome } from '../lambda/wrap.ts';
-import { STEP_MS } from './activity.ts';
 import type { Answer } from './answer.ts';
 import type { Caller } from './caller.ts';
 import { describeError, notProtected } from './errors.ts';
@@ -29,8 +28,6 @@ interface Sample extends Ending {
 }
 
 const NO_FAULT: Trial = { moment: CLEAN_RUN, when: CLEAN_RUN, injections: [] };
-/** A longer time with no call in flight means that the handler waited for something else. */
-const SILENCE_MS = 20;
 
 /** It runs twice, to see what differs from one key to the next. */
 export async function cleanRun(caller: Caller): Promise<CleanRun> {
@@ -48,16 +45,15 @@ export async function cleanRun(caller: Caller): Promise<CleanRun> {
       `crashTest has nothing to compare with, because two clean runs differed: ${one} and then ${two}. Each key ` +
         'must start a new operation that does the same as the last, so make its ids from the key.',
     );
-  const { status, added, seen, attempt, durationMs } = second;
+  const { status, added, seen, attempt } = second;
   const objection = await caller.check(seen.answers, seen.key);
   if (objection) throw findingsError(caller, second, [checkFailure(NO_FAULT, seen, objection.error)]);
 
   const { trace } = attempt;
   const earlier = new Set(first.attempt.trace.subjects.map(tagOf));
   const steady = new Set(trace.subjects.map(tagOf).filter((tag) => earlier.has(tag)));
-  // Only a fake says when it is done. Any other slow call is given the time that the whole operation takes.
-  const hasUnseenWork = [first, second].every((each) => each.attempt.activity.longestSilenceMs > SILENCE_MS);
-  const lingerMs = caller.effects.hasPlainTotal && hasUnseenWork ? Math.min(durationMs, STEP_MS) : 0;
+  // Only a fake says when it is done. Any other call is given the time that the whole operation takes.
+  const lingerMs = caller.effects.hasPlainTotal ? Math.min(first.durationMs, second.durationMs) : 0;
   return { key: seen.key, status, added, trace, steady, lingerMs };
 }
 

@@ -54,10 +54,14 @@ export function fakeService(work: (...args: unknown[]) => unknown, options?: unk
   const refused = Object.assign(new Error('connect ECONNREFUSED'), { code: 'ECONNREFUSED' });
   const service = new Service(work, parseOptions<ServiceSettings>(options, RULES, { errors: [refused] }));
 
-  async function fake(this: unknown, ...args: unknown[]): Promise<unknown> {
-    const reply = await route(service, () => service.call(this, args));
-    if ('error' in reply) throw reply.error;
-    return reply.value;
+  function fake(this: unknown, ...args: unknown[]): Promise<unknown> {
+    const answer: Promise<unknown> = route(service, () => service.call(this, args)).then((reply) => {
+      // The handler may await this call only after a step. Until then, the error would end the test's process.
+      if (reply.kind === 'injected') answer.catch(() => {});
+      if ('error' in reply) throw reply.error;
+      return reply.value;
+    });
+    return answer;
   }
   services.set(fake, service);
   return Object.defineProperty(fake, 'calls', { value: service.calls, enumerable: true });

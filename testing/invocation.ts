@@ -5,7 +5,6 @@
 //
 // Steps that run beside the killed one first go as far as they can without it, as they would if its call were slow.
 // So a trial ends in the same state whichever step is quicker, and each of those steps has trials of its own.
-import { setTimeout as sleep } from 'node:timers/promises';
 import { callChain } from '../lambda/idempotency/handler/enclosing.ts';
 import { type Run, seamOf } from '../lambda/idempotency/handler/run.ts';
 import { SEAM, type Seam } from '../lambda/idempotency/handler/seam.ts';
@@ -15,8 +14,8 @@ import { countdown } from '../lambda/idempotency/store/retry.ts';
 import type { Table } from '../lambda/idempotency/store/store.ts';
 import type { Outcome } from '../lambda/wrap.ts';
 import { Activity } from './activity.ts';
-import { type Answer, answerOf } from './answer.ts';
-import { bareRun } from './bare-run.ts';
+import { type Answer, answerOf, hasBrokenOff } from './answer.ts';
+import { bareRun, serviceRun } from './bare-run.ts';
 import { Claims, type Doubt } from './claims.ts';
 import { notProtected } from './errors.ts';
 import { type FakeContext, fakeContext, TIMEOUT_MS } from './fake-context.ts';
@@ -35,8 +34,6 @@ export interface Script {
   holdReply?(): Promise<unknown>;
   /** Lets the engine log as usual. */
   isLogged?: boolean;
-  /** If the attempt is cut short, this long is left for work that cannot be seen, such as a call on a socket. */
-  lingerMs?: number;
 }
 
 export class Invocation implements Interceptor {
@@ -72,11 +69,11 @@ export class Invocation implements Interceptor {
   }
 
   get isOver(): boolean {
-    return this.#isStopped && !this.#isCutShort;
+    return this.#isStopped && !this.isCutShort;
   }
 
   /** It may have left work behind that the clean run waited for. */
-  get #isCutShort(): boolean {
+  get isCutShort(): boolean {
     return this.#isKilled || this.trace.failedCall !== undefined;
   }
 
@@ -96,28 +93,22 @@ export class Invocation implements Interceptor {
     return new Promise((resolve, reject) => {
       this.#resolve = resolve;
       this.#reject = reject;
-      const answer = (result: Parameters<typeof answerOf>[0]): void => {
-        this.activity.noteEvent();
-        if (seam.writes.length === 0) resolve(answerOf(result, this.outcomes));
-        else reject(notProtected('commit was called for a request with no key, so nothing was written'));
-      };
       this.activity.timers
         .noteDuring(() => scope.run(this.#scope(), call))
         .then(
-          (value) => answer({ value }),
-          (error: unknown) => answer({ error }),
-        );
+          (value) => this.#answer({ value }, seam),
+          (error: unknown) => this.#answer({ error }, seam),
+        )
+        .then(resolve, reject);
     });
   }
 
   /** Waits until nothing more can happen, so that no effect of this attempt is counted in another trial. */
   async stop(): Promise<void> {
-    const lingerLeftMs = countdown(this.#isCutShort ? (this.#script.lingerMs ?? 0) : 0);
-    if (this.#isCutShort) await this.activity.untilQuiet();
+    if (this.isCutShort) await this.activity.untilQuiet();
     this.#isStopped = true;
     await this.activity.untilQuiet();
     this.clearTimers();
-    if (lingerLeftMs() > 0) await sleep(lingerLeftMs());
   }
 
   /** An attempt that ended by itself keeps its timers, as it would on Lambda. */
@@ -125,14 +116,15 @@ export class Invocation implements Interceptor {
     if (evenIfNotStuck || this.activity.hasStuckCall) this.activity.timers.clear();
   }
 
-  async intercept(service: Service, send: () => Promise<Reply>, from: Scope | undefined): Promise<Reply> {
+  async intercept(service: Service, work: () => Promise<Reply>, from: Scope | undefined): Promise<Reply> {
     const { activity, trace } = this;
+    const send = (): Promise<Reply> => callChain.run(serviceRun(), work);
     const waiting = activity.waitingFor(from?.runs ?? activity.working);
     const owner = from?.runs.findLast(({ hold }) => hold);
     const never = (): Promise<never> => activity.getStuck(waiting, from?.calls);
     // What is outside every step waits for the killed call too.
     const isDead = (): boolean =>
-      this.#isStopped ? this.#isCutShort : this.#isKilled && (!owner || activity.isStuck(owner));
+      this.#isStopped ? this.isCutShort : this.#isKilled && (!owner || activity.isStuck(owner));
     if (isDead()) return never();
 
     const effect = this.#fakes.get(service);
@@ -156,7 +148,15 @@ export class Invocation implements Interceptor {
       if (!fault) return reply;
     }
     trace.noteFailure(call);
-    return { kind: 'threw', error: fault.kind === 'refusal' ? fault.error : timeoutError(effect) };
+    return { kind: 'injected', error: fault.kind === 'refusal' ? fault.error : timeoutError(effect) };
+  }
+
+  async #answer(result: Parameters<typeof answerOf>[0], { writes }: Seam<Run>): Promise<Answer> {
+    if (writes.length > 0)
+      throw notProtected('commit was called for a request with no key, so nothing was written');
+    const answer = answerOf(result, this.outcomes);
+    const isBrokenOff = this.trace.failedCall && (await hasBrokenOff(answer, this.activity.requests));
+    return isBrokenOff ? { ...answer, isRetried: true } : answer;
   }
 
   #scope(): Scope {

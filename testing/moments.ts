@@ -84,11 +84,15 @@ function nameOfError(error: unknown, all: readonly unknown[]): string {
   return hasNamesakes ? `${label} (error ${all.indexOf(error) + 1})` : label;
 }
 
-/** The AWS SDK tells its errors by `name`. Stripe's are all named `Error`, and have a `type`. */
+/** `fetch` has the code in `cause`, and the AWS SDK tells its errors by `name`. Stripe's are all named `Error`, and have a `type`. */
 function labelOf(error: unknown): string {
   if (Object(error) !== error) return JSON.stringify(String(error));
-  const { code, name, type, message } = Object(error);
+  const { code, cause, name, type, message } = Object(error);
   return String(
-    code || (name !== 'Error' && name) || type || (message ? JSON.stringify(message) : 'an error'),
+    code ||
+      cause?.code ||
+      (name !== 'Error' && name) ||
+      type ||
+      (message ? JSON.stringify(message) : 'an error'),
   );
 }

@@ -1,11 +1,11 @@
 // The service behind a fake: the keys that it knows, and the calls that have taken effect.
 import { differenceOf, type Snapshot, snapshotOf } from './arguments.ts';
 
-/** `repeated`: the key was known. `mismatched`: it was known with other arguments. */
+/** `repeated`: the key was known. `mismatched`: it was known with other arguments. `injected`: a trial's error. */
 export type Reply =
   | { kind: 'acted'; value: unknown; hadKey: boolean }
   | { kind: 'repeated'; value: unknown }
-  | { kind: 'threw'; error: unknown }
+  | { kind: 'threw' | 'injected'; error: unknown }
   | { kind: 'mismatched'; error: Error };
 
 export interface ServiceSettings {

@@ -1,4 +1,6 @@
 // One thing that is done to an operation, and what is seen of it.
+import { failureOf } from '../lambda/idempotency/handler/kept-failure.ts';
+import type { Run } from '../lambda/idempotency/handler/run.ts';
 import type { Answer } from './answer.ts';
 import type { Totals } from './effects.ts';
 import type { Invocation } from './invocation.ts';
@@ -39,6 +41,21 @@ export interface Observation {
 
 /** The trial's ending, if its first attempt went on from a fake's error to a final answer. */
 export function endingAfterError({ added, answers: [answer], attempts }: Observation): Ending | undefined {
-  const isFinal = attempts.length === 1 && attempts[0]?.trace.failedCall && answer && !answer.isRetried;
+  const [first, retry] = attempts;
+  if (!answer || !first?.trace.failedCall) return undefined;
+  const isFinal = answer.isRetried ? endsInKeptFailure(first) : !retry;
   return isFinal ? { status: answer.status, added } : undefined;
+}
+
+/** A `once` function has no 4xx. Its final answer to a refusal is a failure that it keeps, and throws on every retry. */
+function endsInKeptFailure({ activity, outcomes }: Invocation): boolean {
+  const isKeptFailure = ({ snapshot }: Run): boolean =>
+    snapshot !== undefined &&
+    'json' in snapshot.payload &&
+    failureOf(JSON.parse(snapshot.payload.json), undefined) !== undefined;
+  return (
+    activity.requests.length === 0 &&
+    outcomes.every(({ kind }) => kind === 'ran' || kind === 'replayed') &&
+    activity.roots.some(isKeptFailure)
+  );
 }

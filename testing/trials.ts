@@ -1,5 +1,7 @@
 // Everything that is done to an operation. Each trial ends with the final answer of each of its callers.
 import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { countdown } from '../lambda/idempotency/store/retry.ts';
 import type { Answer } from './answer.ts';
 import type { Caller } from './caller.ts';
 import type { CleanRun } from './clean-run.ts';
@@ -59,7 +61,8 @@ async function send(caller: Caller, key: string, clean: CleanRun, trial: Trial):
     if (due) waiting.delete(due);
     return due?.fault;
   };
-  const { ending } = await caller.attempt(key, { faultAt, lingerMs: clean.lingerMs });
+  const { ending, invocation } = await caller.attempt(key, { faultAt });
+  const lingerLeftMs = countdown(invocation.isCutShort ? clean.lingerMs : 0);
   const [missed] = waiting;
   // Timing decides how often a duplicate looks at its key, and how far parallel steps get after an error.
   if (missed && missed.call.kind !== 'read' && !trial.secondEnding)
@@ -67,7 +70,10 @@ async function send(caller: Caller, key: string, clean: CleanRun, trial: Trial):
       `crashTest cannot check this handler, because it did not take the clean run's path with a new key: it never ` +
         `came to the moment ${momentOf({ kind: 'crash before' }, missed.call, clean.trace)}. Make it take one path.`,
     );
-  return [await caller.finish(key, ending)];
+  const answer = await caller.finish(key, ending);
+  // A call that the first attempt left on its way must not be counted in the next trial.
+  if (lingerLeftMs() > 0) await sleep(lingerLeftMs());
+  return [answer];
 }
 
 /** Neither copy hears from DynamoDB until both have called it, so they overlap however quick the handler is. */

@@ -3,7 +3,7 @@ import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { DynamoDBDocumentClient } from '@aws-sdk/lib-dynamodb';
 import { afterEach, describe, expect, test } from '@jest/globals';
 import { commit, downstreamKey, once, step, wrap } from '../../lambda/wrap.ts';
-import { crashTest } from '../../testing/index.ts';
+import { crashTest, fakeService } from '../../testing/index.ts';
 import { context, event } from '../support/events.ts';
 import { captureLogs, ENDPOINT, newClient } from '../support/harness.ts';
 import { CREATED, errorOf, newShop, overHttp } from './shop.ts';
@@ -21,6 +21,9 @@ test.each([
   [{ invoke, effects: {} }, 'needs "effects"'],
   [{ invoke, effects: [() => 0] }, 'needs "effects"'],
   [{ invoke, effects: { emails: 0 } }, 'a function for the effect "emails"'],
+  [{ invoke, effects: { payments: [] } }, '"payments" is a list, so it must have only fakes'],
+  [{ invoke, effects: { payments: [fakeService(invoke), () => 0] } }, 'it must have only fakes'],
+  [{ invoke, effects: { a: () => 0 }, check: true }, 'takes a function as "check"'],
   [{ invoke, effects: { a: () => 0 }, timeout: 5 }, 'no option "timeout"'],
   [{ invoke, effects: { rows: () => '3' } }, 'The effect "rows" must give a running total as a number'],
   [{ invoke, effects: { rows: () => undefined } }, 'and gave undefined'],

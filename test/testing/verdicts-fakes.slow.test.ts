@@ -112,6 +112,11 @@ const SAFE = [
     },
   ],
   [
+    'a once function that keeps a decline, and throws it',
+    [14, 0],
+    (shop) => job((context) => shop.card(downstreamKey(context, 'card')), { shouldRetry: isNot(DECLINED) }),
+  ],
+  [
     'a keyed call that the handler tries again',
     [16, 0],
     (shop) =>
@@ -308,6 +313,20 @@ const UNSAFE = [
     'status: error, not 201, after payments took effect and then timed out',
     'The failure of step "card" was kept',
     (shop) => http((context) => call(context, 'card', shop.card, { shouldRetry: false })),
+  ],
+  [
+    'a once function that keeps a timeout too',
+    ['status'],
+    'status: error, not success, after payments took effect and then timed out',
+    'The failure of function "job" was kept',
+    (shop) => job((context) => shop.card(downstreamKey(context, 'card')), { shouldRetry: false }),
+  ],
+  [
+    'a wallet after a card whose outcome is unknown',
+    ['payments'],
+    'payments: 2, not 1, after a crash before step "card" was recorded',
+    'do nothing in its place',
+    (shop) => fallback(shop, AT_MOST_ONCE, isUnknown),
   ],
   [
     'an email with wrap alone',
