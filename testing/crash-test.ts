@@ -9,8 +9,8 @@ import { watchingTimers } from './timers.ts';
 import type { Trial } from './trial.ts';
 import { runTrial, sequelsOf, trialsOf } from './trials.ts';
 
-/** What `fakeService` gives. */
-type Fake = ((...args: never) => unknown) & { readonly calls: readonly unknown[] };
+/** What `fakeService` gives. One that is imported from a mocked module has the real function's type, with no `calls`. */
+type Fake = (...args: never) => PromiseLike<unknown>;
 
 /**
  * What `crashTest` takes.
