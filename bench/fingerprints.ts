@@ -1,11 +1,10 @@
 // How each fingerprint's CPU time and peak memory grow, through `wrap`, from a request of 600 KB to one of 6 MB.
-import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { build } from 'esbuild';
 import { median } from './measure.ts';
+import { bundleWorker, runWorker } from './worker.ts';
 import { eventFor, ordersJson } from './workload.ts';
 
 /** A median at 600 KB, and at 6 MB. */
@@ -66,29 +65,16 @@ export async function fingerprintGrowth(
     const file = join(folder, `${size}.json`);
     writeFileSync(file, JSON.stringify({ ...eventFor(), ...fieldsOf(size) }));
     // Both sizes get through the same bytes in all, so that each pays its share of garbage collection.
-    const command = [process.execPath, worker, JSON.stringify(option), file, String(12e6 / size)];
+    const args = [JSON.stringify(option), file, String(12e6 / size)];
     return () => {
-      // Through a shell that forks, since Linux starts a child's peak at the size of the process that forked it.
-      const sample = JSON.parse(
-        execFileSync('sh', ['-c', '"$@"; exit $?', 'sh', ...command], { encoding: 'utf8' }),
-      );
+      const sample = runWorker<Sample & { isCanonical: boolean }>(worker, ...args);
       if (!sample.isCanonical) throw new Error(`"${name}" was compared by its bytes.`);
       return sample;
     };
   }
 
   try {
-    // Bundled, because loading TypeScript has a peak of its own that would hide the request's.
-    await build({
-      entryPoints: [join(import.meta.dirname, 'fingerprint-worker.ts')],
-      outfile: worker,
-      bundle: true,
-      minify: true,
-      platform: 'node',
-      format: 'esm',
-      mainFields: ['module', 'main'],
-      banner: { js: "const require = process.getBuiltinModule('module').createRequire(import.meta.url);" },
-    });
+    await bundleWorker('fingerprint-worker.ts', worker);
     return CASES.map((each) => {
       const [small, large] = [samplerOf(each, 6e5), samplerOf(each, 6e6)];
       // The sizes take turns, so that drift favours neither.

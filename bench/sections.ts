@@ -9,6 +9,7 @@ import { bundleBytes, coldStartMs, earlyLatency, firstRequestCpuMs, peakMemory }
 import { type Limit, mib, type Row, type Run, table, times } from './report.ts';
 import { calls, largeResponse, latency, waiting, writeUnits } from './requests.ts';
 import { DELAY_MS, roundTrips, type Way } from './round-trips.ts';
+import { streams } from './streams.ts';
 import type { Each } from './subjects/index.ts';
 import { ordersJson, SMALL } from './workload.ts';
 
@@ -192,6 +193,7 @@ export const SECTIONS: Record<string, (run: Run) => Promise<void>> = {
   results,
   crashtest,
   large,
+  streams,
   duplicates,
   fingerprints,
   list,

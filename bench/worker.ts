@@ -1,0 +1,25 @@
+// A process of its own for one sample of peak memory.
+import { execFileSync } from 'node:child_process';
+import { join } from 'node:path';
+import { build } from 'esbuild';
+
+/** Bundled, because loading TypeScript has a peak of its own that would hide the request's. */
+export async function bundleWorker(name: string, outfile: string): Promise<void> {
+  await build({
+    entryPoints: [join(import.meta.dirname, name)],
+    outfile,
+    bundle: true,
+    minify: true,
+    platform: 'node',
+    format: 'esm',
+    mainFields: ['module', 'main'],
+    banner: { js: "const require = process.getBuiltinModule('module').createRequire(import.meta.url);" },
+  });
+}
+
+/** Gives the JSON that the worker prints. */
+export function runWorker<TSample>(file: string, ...args: string[]): TSample {
+  // Through a shell that forks, since Linux starts a child's peak at the size of the process that forked it.
+  const command = ['-c', '"$@"; exit $?', 'sh', process.execPath, file, ...args];
+  return JSON.parse(execFileSync('sh', command, { encoding: 'utf8' }));
+}
