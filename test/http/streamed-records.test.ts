@@ -1,5 +1,6 @@
 // What is stored of a stream.
 import { once } from 'node:events';
+import { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { describe, expect, jest, test } from '@jest/globals';
 import { callStreaming } from '../../testing/index.ts';
@@ -199,6 +200,26 @@ describe('size', () => {
     expect([(await first.done).body.length, first.hasEnded]).toEqual([9 * MB, true]);
     expect([refusalOf(await op.streaming()()), option.mock.calls, op.runs]).toEqual([GONE, [], 1]);
     expect(logged(op.key).join()).toContain('over 6 MB');
+  });
+
+  test('across it, a handler can fill one buffer again after each write', async () => {
+    const letters = [...'abcdefghi'];
+    const respond = async (stream) => {
+      const buffer = Buffer.alloc(MB);
+      for (const letter of letters)
+        await new Promise((written) => stream.write(buffer.fill(letter), written));
+      stream.end();
+    };
+    // The local stream copies at once if it can, so this one holds each chunk for a while, as a socket does.
+    const sent = [];
+    const write = (chunk, _encoding, done) => setImmediate(() => done(void sent.push(String(chunk))));
+    const stream = new Writable({ write, highWaterMark: 16 * MB });
+    const op = streamedOperation();
+    await Promise.all([
+      op.streaming(respond).handler(event(op.key), stream, context()),
+      once(stream, 'finish'),
+    ]);
+    expect(sent.map((text) => text[0] + text.length)).toEqual(letters.map((letter) => letter + MB));
   });
 
   test('beyond it, a 500 still frees the key', async () => {

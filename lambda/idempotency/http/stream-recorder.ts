@@ -17,11 +17,19 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   #kept = Buffer.alloc(0);
   /** Of all that was written. Past the limit on a record, no more is kept. */
   #length = 0;
+  /** The callback of a write that the runtime has yet to send. */
+  #waiting: (() => void) | undefined;
+  readonly #resume = (): void => {
+    const done = this.#waiting;
+    this.#waiting = undefined;
+    done?.();
+  };
 
   constructor(runtime: RuntimeStream, onBytes: () => void) {
     super();
     this.#runtime = runtime;
     this.#onBytes = onBytes;
+    runtime.on('close', this.#resume);
   }
 
   get hasSent(): boolean {
@@ -38,20 +46,18 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   }
 
   override _write(chunk: Buffer, _encoding: string, done: () => void): void {
-    const runtime = this.#runtime;
     if (chunk.length > 0) this.#onBytes();
-    // A copy, because the handler may fill its buffer again as soon as `done` is called.
-    const bytes = Buffer.concat([...this.#prelude(), chunk]);
-    this.#keep(bytes);
+    const bytes = this.hasSent ? chunk : Buffer.concat([...this.#prelude(), chunk]);
+    const copy = this.#keep(bytes);
     this.#sent = 'bytes';
-    // While a record is possible, a slow caller must not delay it. After that, its pace keeps memory level.
-    if (runtime.write(bytes) || this.#length <= MAX_JSON_BYTES || runtime.destroyed) done();
-    else {
-      const resume = (): void => {
-        runtime.off('drain', resume).off('close', resume);
-        done();
-      };
-      runtime.on('drain', resume).on('close', resume);
+    if (this.#length <= MAX_JSON_BYTES) {
+      // A slow caller must not delay the record. It gets the copy, since the handler may now fill its buffer again.
+      this.#runtime.write(copy);
+      done();
+    } else {
+      // With no record to wait for, the caller's pace keeps memory level.
+      this.#waiting = done;
+      this.#runtime.write(bytes, this.#resume);
     }
   }
 
@@ -83,11 +89,13 @@ export class StreamRecorder extends Writable implements RuntimeStream {
     return parts;
   }
 
-  #keep(bytes: Buffer): void {
+  /** Gives the copy, which nothing writes to again. */
+  #keep(bytes: Buffer): Buffer {
     const start = this.#length;
     this.#length += bytes.length;
     if (this.#length > this.#kept.length && this.#kept.length < MAX_JSON_BYTES)
       this.#kept = Buffer.concat([this.#kept], Math.min(2 * this.#length, MAX_JSON_BYTES));
     bytes.copy(this.#kept, start);
+    return this.#kept.subarray(start, this.#length);
   }
 }

@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, test } from '@jest/globals';
 import { event } from '../../support/events.ts';
-import { operation, replayOf, until } from '../../support/harness.ts';
+import { GONE, operation, refusalOf, replayOf, until } from '../../support/harness.ts';
 import { withProxy } from '../../support/proxy.ts';
 import { invoke, runInstance } from './lambda.ts';
 
@@ -97,6 +97,15 @@ describe.each([3, 4])('under aws-lambda-ric %i', (version) => {
     const retry = await send(op);
     const { body } = responseOf(retry);
     expect([retry.runs, body.length, body.slice(-4)]).toEqual([0, 160_000 * 37 + 4, 'done']);
+  });
+
+  test('past 6 MB the first caller gets everything, and a retry gets the 410', async () => {
+    const op = operation();
+    const events = [request(op, { repeats: 1000, chunks: 220 }), request(op)];
+    const { answers } = await runInstance(version, 'streaming.handler', events);
+    const [{ body, error }, retry] = answers.map(responseOf);
+    expect([body === `${body.slice(0, 37).repeat(220_000)}done`, error]).toEqual([true, undefined]);
+    expect(refusalOf(retry)).toEqual(GONE);
   });
 
   test('a timeout stores nothing, and the retry runs once the lease is over', async () => {

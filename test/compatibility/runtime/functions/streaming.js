@@ -5,8 +5,8 @@ import { wrap } from '../../../../lambda/wrap.ts';
 import '../../../../local/awslambda.ts';
 import { work } from './work.js';
 
-async function* chunks({ repeats = 1, waitsFor, ending }) {
-  yield `${work().body} `.repeat(repeats);
+async function* answerOf({ repeats = 1, chunks = 1, waitsFor, ending }) {
+  yield* Array(chunks).fill(`${work().body} `.repeat(repeats));
   while (waitsFor && !existsSync(waitsFor)) await sleep(10);
   if (ending === 'throw') throw new Error('the model failed');
   yield 'done';
@@ -21,7 +21,7 @@ async function answer({ script = {} }, responseStream) {
   if (script.ending === 'only end') stream.end(work().body);
   else if (script.ending === 'destroy')
     stream.write(work().body, () => stream.destroy(new Error('the model failed')));
-  else await pipeline(chunks(script), stream);
+  else await pipeline(answerOf(script), stream);
   if (script.ending !== 'throw later') return;
   await sleep(1000);
   throw new Error('too late');
