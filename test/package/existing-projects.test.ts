@@ -128,15 +128,16 @@ test.each([
   ['4.9', ['--before', '2024-03-25', 'typescript@4.9', '@types/node@18']],
   ['latest', ['typescript@latest', '@types/node@24']],
 ])(
-  "on TypeScript %s, a result's type is what comes back, and generic callers compile",
+  "on TypeScript %s, a result's type is what comes back, and generic callers and streaming handlers compile",
   async (name, tools) => {
     const project = newProject(`results-${name}`, {});
-    await project.install(...tools, '@types/aws-lambda');
-    await project.install(TARBALL);
-    project.write('results.ts', readFileSync(join(ROOT, 'test/types/results.ts'), 'utf8'));
+    await project.install(...tools);
+    await project.install(TARBALL, '@types/aws-lambda');
+    const files = ['results.ts', 'streaming.ts'];
+    for (const file of files) project.write(file, readFileSync(join(ROOT, 'test/types', file), 'utf8'));
     const flags =
       '--declaration --outDir out --strict --skipLibCheck --target es2020 --module node16 --types node';
-    expect(await project.run('npx', 'tsc', ...flags.split(' '), 'results.ts')).toMatchObject({
+    expect(await project.run('npx', 'tsc', ...flags.split(' '), ...files)).toMatchObject({
       status: 0,
       output: '',
     });

@@ -5,6 +5,7 @@ import { expect, test } from '@jest/globals';
 import { EXAMPLES, PAGES, writeExamples } from '../../support/manual.ts';
 import { ROOT, run } from '../../support/run.ts';
 import { linkModules } from '../modules.ts';
+import { ENTRIES } from './printed.ts';
 
 test("every TypeScript example in the manual compiles, and so do the public types' tests", async () => {
   const folder = mkdtempSync(join(tmpdir(), 'examples-'));
@@ -14,14 +15,7 @@ test("every TypeScript example in the manual compiles, and so do the public type
   writeExamples(folder, names);
   cpSync(join(ROOT, 'test/types'), folder, { recursive: true });
   linkModules(folder);
-  const paths = {
-    'middy-idempotency-key': [join(ROOT, 'lambda/wrap.ts')],
-    'middy-idempotency-key/awslambda': [join(ROOT, 'local/awslambda.ts')],
-    'middy-idempotency-key/cdk': [join(ROOT, 'lib/index.ts')],
-    'middy-idempotency-key/client': [join(ROOT, 'client/idempotent-fetch.ts')],
-    'middy-idempotency-key/local': [join(ROOT, 'local/index.ts')],
-    'middy-idempotency-key/testing': [join(ROOT, 'testing/index.ts')],
-  };
+  const paths = Object.fromEntries(Object.entries(ENTRIES).map(([entry, file]) => [entry, [file]]));
   const config = {
     extends: join(ROOT, 'tsconfig.json'),
     compilerOptions: { paths, verbatimModuleSyntax: false },

@@ -12,6 +12,16 @@ import { linkModules } from '../modules.ts';
 export const MINUTE_MS = 60_000;
 export const HOUR_MS = 60 * MINUTE_MS;
 
+/** The source file of each of the package's entries. */
+export const ENTRIES = {
+  'middy-idempotency-key': join(ROOT, 'lambda/wrap.ts'),
+  'middy-idempotency-key/awslambda': join(ROOT, 'local/awslambda.ts'),
+  'middy-idempotency-key/cdk': join(ROOT, 'lib/index.ts'),
+  'middy-idempotency-key/client': join(ROOT, 'client/idempotent-fetch.ts'),
+  'middy-idempotency-key/local': join(ROOT, 'local/index.ts'),
+  'middy-idempotency-key/testing': join(ROOT, 'testing/index.ts'),
+};
+
 /** A folder with these examples. Only their imports change, so that they lead to source files. */
 export function project(names) {
   const folder = mkdtempSync(join(tmpdir(), 'printed-'));
@@ -22,8 +32,7 @@ export function project(names) {
   const read = (name) => readFileSync(join(folder, name), 'utf8');
   for (const name of names) {
     const code = read(name)
-      .replace("'middy-idempotency-key'", JSON.stringify(join(ROOT, 'lambda/wrap.ts')))
-      .replace("'middy-idempotency-key/cdk'", JSON.stringify(join(ROOT, 'lib/index.ts')))
+      .replace(/'(middy-idempotency-key[/\w]*)'/g, (_, entry) => JSON.stringify(ENTRIES[entry]))
       .replace(/(from '\.\/[\w-]+)\.js'/g, "$1.ts'");
     writeFileSync(join(folder, name), code);
   }
