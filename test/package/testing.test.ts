@@ -5,10 +5,11 @@ import { describe, expect, test } from '@jest/globals';
 import { buildSync } from 'esbuild';
 import { writeExamples } from '../support/manual.ts';
 import { ROOT } from '../support/run.ts';
-import { FAILURE, fixed } from '../testing/page.ts';
+import { FAILURE, fixed, PAGE } from '../testing/page.ts';
 import { MANIFEST, newProject, TARBALL } from './project.ts';
 
 const TESTS = ['test/receipts-unit.test.ts', 'test/receipts-crash.test.ts'];
+const MORE_TESTS = ['test/fulfil-orders.test.ts', 'test/mocked-module.test.ts'];
 
 function edit(project, file, change) {
   project.write(file, change(readFileSync(join(project.cwd, file), 'utf8')));
@@ -34,6 +35,27 @@ async function followThePage(project, ...command) {
   );
 }
 
+/** The page's queue consumer, and a handler whose mailer is a mocked module. */
+async function addMoreTests(project) {
+  await project.install('@aws-lambda-powertools/batch', '@types/aws-lambda');
+  writeExamples(project.cwd, ['fulfil-orders.ts', 'back-office.ts', 'test/fulfil-orders.test.ts']);
+  project.write('mailer.ts', 'export const sendMail = (to: string) => Promise.reject<void>(new Error(to));');
+  project.copy('emails.ts');
+  project.copy('mocked-module.test.ts', 'test/mocked-module.test.ts');
+}
+
+async function runMoreTests(project, ...command) {
+  const passed = await project.run('npx', ...command, ...MORE_TESTS);
+  expect(passed).toMatchObject({ status: 0, output: expect.stringMatching(/2 passed/) });
+
+  edit(project, 'back-office.ts', (code) => code.replace('error instanceof Throttled', 'true'));
+  const failed = await project.run('npx', ...command, 'fulfil-orders');
+  expect(failed).toMatchObject({
+    status: 1,
+    output: expect.stringContaining('because shouldRetry gave true'),
+  });
+}
+
 test('under Jest, in a project from cdk init', async () => {
   const project = newProject('testing-jest');
   const cdk = join(ROOT, 'node_modules/.bin/cdk');
@@ -41,7 +63,12 @@ test('under Jest, in a project from cdk init', async () => {
   await project.install(TARBALL);
   writeExamples(project.cwd, ['receipts.ts', 'test/post-order.ts', ...TESTS]);
   await followThePage(project, 'jest');
+
+  await addMoreTests(project);
   await project.shell('npm run build');
+  const [mapper] = /"moduleNameMapper".*}/.exec(PAGE);
+  edit(project, 'jest.config.js', (code) => code.replace('{', () => `{ ${mapper},`));
+  await runMoreTests(project, 'jest');
 });
 
 test('under Vitest, as ES modules', async () => {
@@ -50,6 +77,16 @@ test('under Vitest, as ES modules', async () => {
   writeExamples(project.cwd, ['receipts.ts', 'test/post-order.ts', ...TESTS]);
   for (const file of TESTS) edit(project, file, (code) => code.replace('@jest/globals', 'vitest'));
   await followThePage(project, 'vitest', 'run');
+
+  await addMoreTests(project);
+  const forVitest = (code) =>
+    code
+      .replace('@jest/globals', 'vitest')
+      .replaceAll('jest', 'vi')
+      .replace("'../mailer', () =>", "'../mailer', async () =>")
+      .replace('require(', 'await import(');
+  for (const file of MORE_TESTS) edit(project, file, forVitest);
+  await runMoreTests(project, 'vitest', 'run');
 });
 
 describe('in a CommonJS project', () => {
