@@ -9,6 +9,7 @@ import { buildSync } from 'esbuild';
 import { interleave, mapEach, median } from './measure.ts';
 import type { Passes } from './requests.ts';
 import { type Each, type Name, SUBJECTS } from './subjects/index.ts';
+import { BUNDLING } from './worker.ts';
 
 const folder = mkdtempSync(join(tmpdir(), 'bench-'));
 process.on('exit', () => rmSync(folder, { recursive: true }));
@@ -26,18 +27,7 @@ function bundle(name: Name): string {
     const client = process.env.DEFAULT_CLIENT ? undefined : new DynamoDBClient({});
     const handler = subject(respond, client, { cache: !process.env.NO_CACHE });
     export const serve = (key) => handler(eventFor(key), CONTEXT);`;
-  buildSync({
-    stdin: { contents, resolveDir: import.meta.dirname },
-    outfile,
-    bundle: true,
-    minify: true,
-    platform: 'node',
-    format: 'esm',
-    mainFields: ['module', 'main'],
-    banner: {
-      js: "import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);",
-    },
-  });
+  buildSync({ ...BUNDLING, stdin: { contents, resolveDir: import.meta.dirname }, outfile });
   return outfile;
 }
 

@@ -1,20 +1,23 @@
 // A process of its own for one sample of peak memory.
 import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
-import { build } from 'esbuild';
+import { type BuildOptions, build } from 'esbuild';
+
+/** As a function is usually bundled for Lambda. */
+export const BUNDLING: BuildOptions = {
+  bundle: true,
+  minify: true,
+  platform: 'node',
+  format: 'esm',
+  mainFields: ['module', 'main'],
+  banner: {
+    js: "import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);",
+  },
+};
 
 /** Bundled, because loading TypeScript has a peak of its own that would hide the request's. */
 export async function bundleWorker(name: string, outfile: string): Promise<void> {
-  await build({
-    entryPoints: [join(import.meta.dirname, name)],
-    outfile,
-    bundle: true,
-    minify: true,
-    platform: 'node',
-    format: 'esm',
-    mainFields: ['module', 'main'],
-    banner: { js: "const require = process.getBuiltinModule('module').createRequire(import.meta.url);" },
-  });
+  await build({ ...BUNDLING, entryPoints: [join(import.meta.dirname, name)], outfile });
 }
 
 /** Gives the JSON that the worker prints. */
