@@ -62,10 +62,10 @@ async function newTable({ endpoint = ENDPOINT, tableSchema } = {}) {
         context(),
       ).catch(() => {}),
     /** Starts a request whose handler does `work`, and never ends. */
-    hang: (key, work = () => {}, protect = wrap) =>
-      new Promise((resolve) => {
+    hang: (key, work = () => {}, protect = wrap, timeoutMs = 5 * MINUTE_MS) =>
+      new Promise((resolve, reject) => {
         const handler = protect(async (_, ctx) => resolve(await work(ctx)) ?? new Promise(() => {}), shared);
-        handler(request(key), context(5 * MINUTE_MS));
+        handler(request(key), context(timeoutMs)).then(({ body }) => reject(new Error(body)), reject);
       }),
     put: (Item) => client.send(new PutItemCommand({ TableName: tableName, Item })),
     items: async () => (await client.send(new ScanCommand({ TableName: tableName }))).Items,
@@ -264,7 +264,8 @@ test.each(RELEASES)('a pause that %s takes up is listed for as long as it is hal
     await ago(20 * MINUTE_MS, () => table.send(key, charge));
   await table.send('finishes', finish, {}, release.wrap);
   await table.send('fails', fail, {}, release.wrap);
-  await ago(10 * MINUTE_MS, () => table.hang('crashes', undefined, release.wrap));
+  // If its clock were minutes further off, 0.2 would take each failed condition for a fault of the signature.
+  await ago(MINUTE_MS, () => table.hang('crashes', undefined, release.wrap, 30_000));
   expect(await table.rows()).toEqual([
     { pk: 'acme#crashes', org: 'acme', key: 'crashes', state: 'abandoned', unknownSteps: [] },
   ]);
