@@ -14,8 +14,8 @@ test('the fake is tried, and again after the modules are reset', async () => {
   try {
     for (let round = 0; round < 2; round++) {
       jest.resetModules();
-      const { sendMail } = await import('../mailer');
-      const { ordersHandler } = await import('../emails');
+      const { sendMail } = await import('../mailer.js');
+      const { ordersHandler } = await import('../emails.js');
       const optionsWith = (shouldRetry: () => boolean) => ({
         invoke: (key: string, context: object) => ordersHandler(shouldRetry)(postOrder(key), context),
         effects: { emails: sendMail },
