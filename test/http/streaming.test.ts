@@ -79,6 +79,15 @@ test('a stream that ends after the promise has resolved is recorded whole', asyn
   expect([await send(), await send()]).toEqual([answer(1), replayOf(answer(1))]);
 });
 
+test('a stream that is destroyed with no error after its end has succeeded', async () => {
+  const send = streamedOperation().streaming(async (stream, run) => {
+    says(stream, run);
+    await stream.finished();
+    stream.destroy();
+  });
+  expect([await send(), await send()]).toEqual([answer(1), replayOf(answer(1))]);
+});
+
 describe('a failure', () => {
   const partly = (stream) => withHead(stream).write('part');
   test.each([
@@ -89,6 +98,11 @@ describe('a failure', () => {
     [
       'a stream destroyed later, with none',
       (stream) => partly(stream) && setTimeout(() => stream.destroy(), 5),
+      'part',
+    ],
+    [
+      'a stream destroyed with an error after its end',
+      (stream) => pipeline(['part'], withHead(stream)).then(() => stream.destroy(failure)),
       'part',
     ],
     ['a stream destroyed and then ended', (stream) => partly(stream) && stream.destroy().end(), 'part'],

@@ -4,13 +4,15 @@ import { isUtf8 } from 'node:buffer';
 import { Writable } from 'node:stream';
 import { MAX_JSON_BYTES } from '../protocol/record.ts';
 import type { GatewayResponse } from './response.ts';
-import { asChunk, DEFAULT_TYPE, type RuntimeStream, splitPrelude } from './stream-runtime.ts';
+import { asChunk, DEFAULT_TYPE, endOf, type RuntimeStream, splitPrelude } from './stream-runtime.ts';
 
 export class StreamRecorder extends Writable implements RuntimeStream {
   declare _onBeforeFirstWrite?: RuntimeStream['_onBeforeFirstWrite'];
 
   readonly #runtime: RuntimeStream;
   readonly #onBytes: () => void;
+  readonly #end = endOf(this);
+  #failure: Error | null | undefined;
   #contentType = DEFAULT_TYPE;
   #sent: 'nothing' | 'bytes' | 'end' = 'nothing';
   /** One buffer that doubles, since a list of tiny chunks would take many times their size. */
@@ -34,6 +36,21 @@ export class StreamRecorder extends Writable implements RuntimeStream {
 
   get hasSent(): boolean {
     return this.#sent !== 'nothing';
+  }
+
+  /** Node ignores an error that a stream is destroyed with after its end, but it may be all that a `catch` does. */
+  get failure(): Error | null | undefined {
+    return this.#failure;
+  }
+
+  /** AWS's tutorial awaits this after `end`. The runtime has no such method, but hides the throw that follows. */
+  finished(): Promise<void> {
+    return this.#end;
+  }
+
+  override destroy(error?: Error): this {
+    this.#failure ??= error;
+    return super.destroy(error);
   }
 
   setContentType(type: string): void {

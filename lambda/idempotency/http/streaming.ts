@@ -12,7 +12,7 @@ import { type IdempotencyOptions, settingsOf } from './options.ts';
 import type { HttpRun } from './policy.ts';
 import { StreamPolicy } from './stream-policy.ts';
 import { StreamRecorder } from './stream-recorder.ts';
-import { endOf, HIGH_WATER_MARK, type RuntimeStream, STREAMING, sendWhole } from './stream-runtime.ts';
+import { HIGH_WATER_MARK, type RuntimeStream, STREAMING, sendWhole } from './stream-runtime.ts';
 
 /** A duplicate is usually a caller that has reconnected. It is answered before a gateway's 30 s of silence are up. */
 const WAIT_MS = 25_000;
@@ -51,7 +51,7 @@ type Call = (stream: RuntimeStream) => Promise<unknown>;
 
 async function record(call: Call, stream: RuntimeStream, { run, close }: Admitted): Promise<unknown> {
   const recorder = new StreamRecorder(stream, () => warnIfInStep(run));
-  const ended = endOf(recorder);
+  const ended = recorder.finished();
   let returned: unknown;
   let result: Result | undefined;
   let endTimer: ReturnType<typeof setTimeout> | undefined;
@@ -65,7 +65,7 @@ async function record(call: Call, stream: RuntimeStream, { run, close }: Admitte
   try {
     returned = await callChain.run(run, call, recorder);
     await ended;
-    result = { value: recorder.response() };
+    result = recorder.failure ? { error: recorder.failure } : { value: recorder.response() };
   } catch (error) {
     result = { error };
   }

@@ -67,6 +67,12 @@ describe.each([3, 4])('under aws-lambda-ric %i', (version) => {
     expect(again.body).not.toBe(clean.body);
   });
 
+  test("a handler that awaits finished(), as AWS's tutorial does, runs once", async () => {
+    const op = operation();
+    const [first, retry] = await sendAll(request(op, { ending: 'await finished' }), request(op));
+    expect([first, retry]).toEqual([{ ...HEAD, body: expect.any(String) }, replayOf(first)]);
+  });
+
   test('a duplicate in mid-stream waits, and gets all of it', async () => {
     const op = operation();
     const waitsFor = join(tmpdir(), op.key);

@@ -19,6 +19,7 @@ async function answer({ script = {} }, responseStream) {
     headers: { 'X-Model': 'm' },
   });
   if (script.ending === 'only end') stream.end(work().body);
+  else if (script.ending === 'await finished') await stream.end(work().body).finished();
   else if (script.ending === 'destroy')
     stream.write(work().body, () => stream.destroy(new Error('the model failed')));
   else await pipeline(answerOf(script), stream);
