@@ -1,6 +1,6 @@
 import { describe, expect, test } from '@jest/globals';
 import middy from '@middy/core';
-import { commit, idempotency, step, wrap } from '../../lambda/wrap.ts';
+import { commit, downstreamKey, idempotency, step, wrap } from '../../lambda/wrap.ts';
 import { createTable } from '../../local/create-table.ts';
 import { committing, effectsOf } from '../support/effects.ts';
 import { context, event } from '../support/events.ts';
@@ -267,4 +267,17 @@ test('a router with no claim gets its key back from a route that has failed, and
   });
   const first = await op.instance()();
   expect([await op.instance()(), op.kinds()]).toEqual([replayOf(first), ['ran', 'replayed']]);
+});
+
+test.each([
+  ['pauses its router, so that another body cannot keep the retry out', true, [502, 409, 201]],
+  ['leaves its router free if it is freed itself', false, [502, 201, 409]],
+])('a route with a record of its own %s', async (_, callsOut, statuses) => {
+  const op = operation((handler, options) => wrap(wrap(handler, { client, org: 'payments' }), options));
+  const send = op.instance((run, own) => {
+    if (callsOut) downstreamKey(own, 'charge');
+    return run === 1 ? { statusCode: 502 } : created(run);
+  });
+  const responses = [await send(), await send({ body: 'another' }), await send()];
+  expect(responses.map(({ statusCode }) => statusCode)).toEqual(statuses);
 });

@@ -13,7 +13,7 @@ import type { RefusalCode } from '../protocol/outcome.ts';
 import { maxPkBytes } from '../store/schema.ts';
 import { fingerprintsOf } from './fingerprint.ts';
 import { asOrg, isValidKey, keyFrom, locate } from './identity.ts';
-import { borrowKey, isPassedOn, joins, protectResponse, routersOf } from './nesting.ts';
+import { borrowKey, isPassedOn, joins, pauseRouter, protectResponse, routersOf } from './nesting.ts';
 import type { Settings } from './options.ts';
 import type { HttpRun, ResponsePolicy } from './policy.ts';
 import { type Reply, replyTo } from './reply.ts';
@@ -141,6 +141,7 @@ export function createGate(settings: Settings): Gate {
       async close(result) {
         const ending = await run.close(result);
         warnIfNotAsCommitted(run, result);
+        if (ending.paused) pauseRouter(run);
         return end(ending);
       },
     };

@@ -94,6 +94,11 @@ export function borrowKey(router: HttpRun): { request: Fingerprints; end(ending:
   );
 }
 
+/** A route's own record was paused. If its router were freed, another body could take the key and keep the retry out. */
+export function pauseRouter({ caller, identity }: HttpRun): void {
+  if (caller?.identity.key === identity.key) caller?.hold?.operation.noteDownstreamKey();
+}
+
 function onlyOne(which: 'inner' | 'outer', option: string): TypeError {
   return setupError(
     `an ${which} wrap has "${option}", but the one that records the key does not. Set it on both.`,
