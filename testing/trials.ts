@@ -29,8 +29,11 @@ export function sequelsOf({ steady }: CleanRun, trial: Trial, seen: Observation)
   const secondEnding = endingAfterError(seen);
   const trace = seen.attempts[0]?.trace;
   if (trial.secondEnding || !secondEnding || !trace) return [];
-  const tableCalls = trace.callsAfterFailure.filter(({ kind }) => kind !== 'service');
-  return tableCalls.flatMap((call) =>
+  // A crash around a fake's call ends as one before the next call to DynamoDB does, if there is a next.
+  const calls = trace.callsAfterFailure.filter(
+    (call) => call.kind !== 'service' || call === trace.calls.at(-1),
+  );
+  return calls.flatMap((call) =>
     CRASHES.map((fault) => {
       const moment = `${trial.moment}, and then ${crashAt(momentOf(fault, call, trace))}`;
       const injections = [...trial.injections, { fault, call, id: trace.idOf(call, steady) }];

@@ -1,7 +1,7 @@
 // Handlers whose services are fakes: those that are safe to retry, and those that are not. It runs on both engines.
 import { randomUUID } from 'node:crypto';
 import { expect, test } from '@jest/globals';
-import { commit, downstreamKey, step } from '../../lambda/wrap.ts';
+import { commit, downstreamKey, once, step } from '../../lambda/wrap.ts';
 import { crashTest } from '../../testing/index.ts';
 import { captureLogs } from '../support/harness.ts';
 import {
@@ -45,12 +45,27 @@ const refunding = (shop, options, refund = (context) => call(context, 'refund', 
     );
   });
 
+/** A consumer that falls back after its `once` function has ended, so that no call to DynamoDB follows. */
+function fallbackOutside(shop, options, keyOf = (key) => key) {
+  const pay = once((_, ctx) => shop.card(downstreamKey(ctx, 'card')), {
+    name: 'pay',
+    key: String,
+    ...options,
+  });
+  return (key, context) => pay(key, context).catch(on(is(DECLINED), () => shop.wallet(keyOf(key))));
+}
+
 const created = (id) => ({ statusCode: 201, body: id });
 const orderExists = (shop) => async (response) => expect(await shop.hasOrder(response.body)).toBe(true);
 
 // Each row has a name, the number of trials and of unknown outcomes, the handler, and perhaps a check.
 const SAFE = [
   ['a keyed call', [12, 0], (shop) => http((context) => shop.card(downstreamKey(context, 'card')))],
+  [
+    'a wallet after a once function whose decline is kept',
+    [16, 0],
+    (shop) => fallbackOutside(shop, { shouldRetry: isNot(DECLINED) }),
+  ],
   ['an email under atMostOnce', [12, 6], (shop) => http(() => shop.mail(), AT_MOST_ONCE)],
   [
     'the checkout',
@@ -193,6 +208,20 @@ const UNSAFE = [
           .card(downstreamKey(context, 'a'))
           .catch(on(is(DECLINED), () => shop.wallet(downstreamKey(context, 'b')))),
       ),
+  ],
+  [
+    'a wallet after a once function whose decline is not kept',
+    ['payments'],
+    'payments: 2, not 1, after payments',
+    'Keep the failure',
+    (shop) => fallbackOutside(shop, {}),
+  ],
+  [
+    'a wallet with no key after a once function whose decline is kept',
+    ['payments'],
+    'payments: 2, not 1, after payments',
+    'The retry did it again',
+    (shop) => fallbackOutside(shop, { shouldRetry: isNot(DECLINED) }, () => undefined),
   ],
   [
     'a wallet after any error',
