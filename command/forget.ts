@@ -99,8 +99,7 @@ function endingOf({ key, target }: View, isTaken: boolean): string[] {
 }
 
 function stepsNoteOf({ steps, isListIncomplete }: View, withSteps: boolean): string {
-  if (!withSteps)
-    return 'Its steps, if it has any, are left, and a finished one does not run again. Forget each with --step.';
+  if (!withSteps) return 'Its steps, if it has any, are left, and a finished one does not run again.';
   const unlisted =
     'A finished step that was not listed is left, and does not run again: forget it with --step.';
   if (steps.length === 0) return `No step was listed. ${unlisted}`;
