@@ -118,8 +118,8 @@ describe('when another of two offers answers first on the retry', () => {
 
   test('a race inside a step has the same winner', async () => {
     const winners = await inTwoAttempts((context, run) => {
-      const ask = (offer) => (offer === offers[run - 1] ? offer : sleep(10, offer));
-      return evaluate("await step(context, 'choose'", { step, context, offers, ask });
+      const getQuote = (offer) => (offer === offers[run - 1] ? offer : sleep(10, offer));
+      return evaluate("await step(context, 'choose'", { step, context, offers, getQuote });
     });
     expect(winners).toEqual(['a', 'a']);
   });
