@@ -4,7 +4,7 @@ import { connect, createServer } from 'node:net';
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { IdempotencyError, once, step } from '../lambda/wrap.ts';
 import { listen } from '../local/listen.ts';
-import { timeMs } from './measure.ts';
+import { timeMs, unlogged } from './measure.ts';
 import { SUBJECTS } from './subjects/index.ts';
 import { eventFor, type Reply, SMALL, TABLE } from './workload.ts';
 
@@ -76,12 +76,10 @@ export async function fanOut(
     counts.ran++;
     return SMALL;
   };
-  // Each 503 is logged, and the SDK warns of its queue.
-  const { error, warn } = console;
-  console.error = console.warn = () => {};
   try {
     const ms = await timeMs(async () => {
-      for (const result of await WAYS[way](keys, work, client, context)) {
+      // Each 503 is logged, and the SDK warns of its queue.
+      for (const result of await unlogged(() => WAYS[way](keys, work, client, context))) {
         const reason = result.status === 'rejected' && result.reason;
         if (reason instanceof IdempotencyError && reason.code === 'idempotency_store_unavailable')
           counts.unavailable++;
@@ -90,7 +88,6 @@ export async function fanOut(
     });
     return { ms, ...counts };
   } finally {
-    Object.assign(console, { error, warn });
     client.destroy();
     link.close();
   }

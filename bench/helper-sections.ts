@@ -2,13 +2,14 @@
 import { checkoutCrashTest } from './crash-test.ts';
 import { type FanOut, fanOut, SLOW_MS } from './fan-out.ts';
 import { type Door, functionCosts } from './functions.ts';
-import { mapEach, median } from './measure.ts';
+import { mapEach, median, unlogged } from './measure.ts';
 import { type Limit, type Row, type Run, table, times } from './report.ts';
 import { resultCpuMs } from './results.ts';
 
 export async function functions({ few }: Run): Promise<void> {
   const [warmUp, rounds] = [few(1000), few(1500)];
-  const measured = await functionCosts(warmUp, rounds);
+  // Each request around a step is paused, which is logged.
+  const measured = await unlogged(() => functionCosts(warmUp, rounds));
   const [first, repeat] = [mapEach(measured.ms.first, median), mapEach(measured.ms.replay, median)];
   const callsOf = (door: Door): string => `${measured.calls.first[door]}, ${measured.calls.replay[door]}`;
   const row = (label: string, door: Door, limit?: Limit): Row => [

@@ -26,6 +26,17 @@ export async function interleave<TSubject, TSample, TName extends string>(
   return samples;
 }
 
+/** Keeps thousands of expected log lines out of the report. */
+export async function unlogged<T>(action: () => Promise<T>): Promise<T> {
+  const { error, warn } = console;
+  console.error = console.warn = () => {};
+  try {
+    return await action();
+  } finally {
+    Object.assign(console, { error, warn });
+  }
+}
+
 /** Runs an action, and gives one figure about it. */
 export type Gauge = (action: () => Promise<unknown>) => Promise<number>;
 
