@@ -12,9 +12,10 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   readonly #runtime: RuntimeStream;
   readonly #onBytes: () => void;
   readonly #end = endOf(this);
-  #failure: Error | null | undefined;
+  /** Node ignores an error that a stream is destroyed with after its end, but it may be all that a `catch` does. */
+  #failure: Error | undefined;
   #contentType = DEFAULT_TYPE;
-  #sent: 'nothing' | 'bytes' | 'end' = 'nothing';
+  #sent: 'bytes' | 'end' | undefined;
   /** One buffer that doubles, since a list of tiny chunks would take many times their size. */
   #kept = Buffer.alloc(0);
   /** Of all that was written. Past the limit on a record, no more is kept. */
@@ -35,12 +36,7 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   }
 
   get hasSent(): boolean {
-    return this.#sent !== 'nothing';
-  }
-
-  /** Node ignores an error that a stream is destroyed with after its end, but it may be all that a `catch` does. */
-  get failure(): Error | null | undefined {
-    return this.#failure;
+    return !!this.#sent;
   }
 
   /** AWS's tutorial awaits this after `end`. The runtime has no such method, but hides the throw that follows. */
@@ -64,7 +60,7 @@ export class StreamRecorder extends Writable implements RuntimeStream {
 
   override _write(chunk: Buffer, _encoding: string, done: () => void): void {
     if (chunk.length > 0) this.#onBytes();
-    const bytes = this.hasSent ? chunk : Buffer.concat([...this.#prelude(), chunk]);
+    const bytes = this.#sent ? chunk : Buffer.concat([...this.#prelude(), chunk]);
     const copy = this.#keep(bytes);
     this.#sent = 'bytes';
     if (this.#length <= MAX_JSON_BYTES) {
@@ -85,13 +81,14 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   }
 
   passEnd(): void {
-    if (this.#sent === 'nothing') this.#runtime.write(this.#kept.subarray(0, this.#length));
+    if (!this.#sent) this.#runtime.write(this.#kept.subarray(0, this.#length));
     if (this.#sent !== 'end') this.#runtime.end();
     this.#sent = 'end';
   }
 
   /** What was written, as a buffered handler would give it. It has no `body` if it cannot be replayed. */
   response(): GatewayResponse {
+    if (this.#failure) throw this.#failure;
     const parts = splitPrelude(this.#kept.subarray(0, this.#length), this.#contentType);
     const [head, bytes] = parts ?? [{ statusCode: 200 }];
     if (!bytes || this.#length > MAX_JSON_BYTES) return { ...head, body: undefined };
@@ -102,7 +99,7 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   /** The runtime asks for it only on `write`. Here `end` does too, so that the record and the caller get the status. */
   #prelude(): Buffer[] {
     const parts: Buffer[] = [];
-    if (!this.hasSent) this._onBeforeFirstWrite?.((part) => parts.push(Buffer.from(part)));
+    if (!this.#sent) this._onBeforeFirstWrite?.((part) => parts.push(Buffer.from(part)));
     return parts;
   }
 

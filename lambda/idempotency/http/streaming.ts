@@ -65,7 +65,7 @@ async function record(call: Call, stream: RuntimeStream, { run, close }: Admitte
   try {
     returned = await callChain.run(run, call, recorder);
     await ended;
-    result = recorder.failure ? { error: recorder.failure } : { value: recorder.response() };
+    result = { value: recorder.response() };
   } catch (error) {
     result = { error };
   }
@@ -77,7 +77,7 @@ async function record(call: Call, stream: RuntimeStream, { run, close }: Admitte
   if (reply && !recorder.hasSent) return sendWhole(stream, reply);
   // The runtime breaks the stream for a rejection. If its stream were destroyed, it would end the process.
   if ('error' in result) throw result.error;
-  if (reply) throw new Error('The request was refused after its stream had begun.');
+  if (reply) throw new Error('The request was refused in mid-stream.');
   recorder.passEnd();
   return returned;
 }
