@@ -38,7 +38,10 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
   function checkEnd(request, before, after) {
     const key = keyOf(request);
     const endsAt = endOf(after);
-    const isInherited = key.ends.has(endsAt);
+    const { isV02, isRelease } = request.instance;
+    // Release 0.2 does not know `graceSeconds`. It keeps only `expiresAt` of a claim that it seals.
+    const dropsGrace = isV02 && isRelease && before?.graceSeconds && before.expiresAt.N === after.expiresAt.N;
+    const isInherited = key.ends.has(endsAt) || dropsGrace;
     const latest = Math.max(clock.now + ttlMs, leaseEndOf(request)) + ROUNDING_MS + SKEW_MS;
     const isTooSoon = endsAt < request.startedAt + ttlMs - SKEW_MS;
     // A finished record lasts from the attempt that wrote it, however old its operation is.
