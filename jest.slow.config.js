@@ -19,7 +19,7 @@ export default {
           '<rootDir>/test/store/**/*.test.ts',
           '<rootDir>/test/handler/commit*.test.ts',
           '<rootDir>/test/local/engines.test.ts',
-          '<rootDir>/test/**/testing/verdicts*.test.ts',
+          '<rootDir>/test/**/testing/**/verdicts*.test.ts',
         ],
         setupFiles: ['<rootDir>/test/support/global-second-engine.js'],
       }),
@@ -27,7 +27,7 @@ export default {
       globals: { ENGINE: first, SHARED_TABLE: true },
       testMatch: [
         '<rootDir>/test/store/{store,record}.test.ts',
-        '<rootDir>/test/handler/{commit,step,operation,failure}*.test.ts',
+        '<rootDir>/test/handler/**/{commit,step,operation,failure}*.test.ts',
       ],
       setupFilesAfterEnv: ['<rootDir>/test/support/shared-table.js'],
     }),

@@ -8,15 +8,15 @@ import { SUBJECTS } from './subjects/index.ts';
 import { functionSubject } from './subjects/peer.ts';
 import { CONTEXT, eventFor, type Reply, TABLE } from './workload.ts';
 
-export type Door = 'floor' | 'peer' | 'once' | 'step';
+export type EntryPoint = 'floor' | 'peer' | 'once' | 'step';
 
 const recordFor = (messageId: string) => ({ messageId, eventSource: 'aws:sqs', body: '{"sku":"A-1001"}' });
 
-function doorsOf(
+function entryPointsOf(
   work: () => Promise<Reply>,
   client: DynamoDBClient,
   gauge: Gauge,
-): Record<Door, (key: string) => Promise<number>> {
+): Record<EntryPoint, (key: string) => Promise<number>> {
   const floor = SUBJECTS.floor(work, client, { cache: false });
   const consumers = {
     peer: functionSubject(work, client),
@@ -52,10 +52,10 @@ function doorsOf(
 export async function functionCosts(
   warmUp: number,
   rounds: number,
-): Promise<{ calls: Passes<Door>; ms: Passes<Door> }> {
+): Promise<{ calls: Passes<EntryPoint>; ms: Passes<EntryPoint> }> {
   const { client, countCalls } = meteredClient();
   return {
-    ms: await twoPasses((work) => doorsOf(work, new DynamoDBClient({}), timeMs), warmUp, rounds),
-    calls: await twoPasses((work) => doorsOf(work, client, countCalls), 0, 1),
+    ms: await twoPasses((work) => entryPointsOf(work, new DynamoDBClient({}), timeMs), warmUp, rounds),
+    calls: await twoPasses((work) => entryPointsOf(work, client, countCalls), 0, 1),
   };
 }

@@ -1,7 +1,7 @@
 // The benchmark's tables about `once`, `step` and `crashTest`, with their limits and numbers of samples.
 import { checkoutCrashTest } from './crash-test.ts';
 import { type FanOut, fanOut, SLOW_MS } from './fan-out.ts';
-import { type Door, functionCosts } from './functions.ts';
+import { type EntryPoint, functionCosts } from './functions.ts';
 import { mapEach, median, unlogged } from './measure.ts';
 import { type Limit, type Row, type Run, table, times } from './report.ts';
 import { resultCpuMs } from './results.ts';
@@ -11,11 +11,12 @@ export async function functions({ few }: Run): Promise<void> {
   // Each request around a step is paused, which is logged.
   const measured = await unlogged(() => functionCosts(warmUp, rounds));
   const [first, repeat] = [mapEach(measured.ms.first, median), mapEach(measured.ms.replay, median)];
-  const callsOf = (door: Door): string => `${measured.calls.first[door]}, ${measured.calls.replay[door]}`;
-  const row = (label: string, door: Door, limit?: Limit): Row => [
+  const callsOf = (entryPoint: EntryPoint): string =>
+    `${measured.calls.first[entryPoint]}, ${measured.calls.replay[entryPoint]}`;
+  const row = (label: string, entryPoint: EntryPoint, limit?: Limit): Row => [
     label,
-    callsOf(door),
-    ...[first, repeat].map((ms) => `${ms[door].toFixed(2)} (${times(ms[door] / ms.floor)})`),
+    callsOf(entryPoint),
+    ...[first, repeat].map((ms) => `${ms[entryPoint].toFixed(2)} (${times(ms[entryPoint] / ms.floor)})`),
     limit ?? '',
   ];
   const keepsUp = first.once <= first.peer && repeat.once <= repeat.peer;

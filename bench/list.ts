@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { BatchWriteItemCommand, DeleteTableCommand, DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { build } from 'esbuild';
-import { unfinishedScanOf } from '../command/scan.ts';
+import { unfinishedScanOf } from '../command/list/scan.ts';
 import { type Item, itemOf } from '../lambda/idempotency/store/item.ts';
 import { digestOf, pkOf, stepPkOf } from '../lambda/idempotency/store/keys.ts';
 import { encodeLastAttempt, LAST_ATTEMPT } from '../lambda/idempotency/store/last-attempt.ts';

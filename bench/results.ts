@@ -1,5 +1,5 @@
 // The CPU that a step's plain result takes on its way to JSON and back, beside JSON alone.
-import { decode, encode } from '../lambda/idempotency/handler/codec.ts';
+import { decode, encode } from '../lambda/idempotency/handler/value/codec.ts';
 import { interleave, mapEach, median } from './measure.ts';
 import { ordersJson } from './workload.ts';
 

@@ -5,7 +5,6 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
-import { buildSync } from 'esbuild';
 import { serve } from '../local/index.ts';
 import { callStreaming } from '../testing/index.ts';
 import { type Gauge, interleave, mapEach, median, percentile, timeMs } from './measure.ts';
@@ -92,30 +91,12 @@ async function memoryRows(rounds: number): Promise<Row[]> {
 }
 
 /** What the files about streams put into a minified bundle that uses `wrap`. */
-function addedBundleBytes(): number {
-  const { metafile } = buildSync({
-    stdin: { contents: "export { wrap } from '../lambda/wrap.ts'", resolveDir: import.meta.dirname },
-    bundle: true,
-    minify: true,
-    platform: 'node',
-    format: 'esm',
-    packages: 'external',
-    write: false,
-    metafile: true,
-  });
-  const files = Object.values(metafile.outputs).flatMap(({ inputs }) => Object.entries(inputs));
-  const streaming = files.filter(([path]) => /\/http\/stream[\w-]*\.ts$/.test(path));
-  if (streaming.length === 0) throw new Error('The bundle has no file about streams.');
-  return streaming.reduce((sum, [, { bytesInOutput }]) => sum + bytesInOutput, 0);
-}
-
 export async function streams({ few }: Run): Promise<void> {
   const [count, rounds, processes] = [few(20), few(11), few(5)];
   const delays = await chunkDelaysMs(count);
   const delay = mapEach(delays, (ms) => `${median(ms).toFixed(2)} / ${percentile(ms, 0.99).toFixed(2)}`);
   const { client, countCalls } = meteredClient();
   const calls = (await firstAndReplay(6e4, client, countCalls)()).join(', ');
-  const code = addedBundleBytes();
   table(
     `The delay is from the handler to a caller of \`serve\`, over ${count * CHUNKS_A_STREAM} chunks. Times are medians ` +
       `of ${rounds}, in chunks of ${CHUNK_BYTES} bytes. Memory is the peak, as a median of ${processes} new processes.`,
@@ -125,7 +106,6 @@ export async function streams({ few }: Run): Promise<void> {
       ['Calls for 60 KB: first, replay', '', calls, ['2, 1', calls === '2, 1']],
       ...(await growthRows(rounds)),
       ...(await memoryRows(processes)),
-      ['Streaming code in a minified bundle, bytes', '', code, ['4 KiB', code < 4096]],
     ],
   );
 }

@@ -16,10 +16,10 @@ Each command has --help. The exit status is 0 on success, 1 on a failed check or
 
 /** Loaded on demand, so that `check` does not wait for the AWS SDK. */
 const COMMANDS = new Map<string, () => Promise<(args: string[]) => Promise<void>>>([
-  ['list', async () => (await import('../command/list.ts')).list],
-  ['inspect', async () => (await import('../command/inspect.ts')).inspect],
-  ['forget', async () => (await import('../command/forget.ts')).forget],
-  ['check', async () => (await import('../command/check.ts')).check],
+  ['list', async () => (await import('../command/list/list.ts')).list],
+  ['inspect', async () => (await import('../command/inspect/inspect.ts')).inspect],
+  ['forget', async () => (await import('../command/forget/forget.ts')).forget],
+  ['check', async () => (await import('../command/check/check.ts')).check],
 ]);
 
 async function main([name = '', ...args]: string[]): Promise<number> {

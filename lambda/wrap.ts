@@ -1,23 +1,24 @@
 import type { LambdaContext } from './idempotency/handler/context.ts';
 import type { Unspecified } from './idempotency/handler/options.ts';
-import { wrapBuffered } from './idempotency/http/buffered.ts';
+import { wrapBuffered } from './idempotency/http/lambda/buffered.ts';
 import type { IdempotencyOptions } from './idempotency/http/options.ts';
-import { STREAMING } from './idempotency/http/stream-runtime.ts';
-import { wrapStreaming } from './idempotency/http/streaming.ts';
+import { STREAMING } from './idempotency/http/stream/runtime.ts';
+import { wrapStreaming } from './idempotency/http/stream/streaming.ts';
 
 export { commit } from './idempotency/handler/commit.ts';
 // A project that emits declarations must be able to name the type of a wrapped handler.
 export type { LambdaContext } from './idempotency/handler/context.ts';
 export { downstreamKey } from './idempotency/handler/downstream-key.ts';
 export { IdempotencyError } from './idempotency/handler/idempotency-error.ts';
-export { type OnceOptions, once } from './idempotency/handler/once.ts';
+export type { OnceOptions } from './idempotency/handler/once.ts';
 export { type StepOptions, step } from './idempotency/handler/step.ts';
-export { type IdempotencyMiddleware, idempotency } from './idempotency/http/middleware.ts';
+export { type IdempotencyMiddleware, idempotency } from './idempotency/http/lambda/middy.ts';
 export type { IdempotencyOptions } from './idempotency/http/options.ts';
 export type { Refusal } from './idempotency/http/refusals.ts';
 export { logMetrics } from './idempotency/protocol/metrics.ts';
 export type { Outcome, RefusalCode } from './idempotency/protocol/outcome.ts';
 export type { CommitWrite } from './idempotency/store/transaction.ts';
+export { once } from './once.ts';
 
 /** `NoInfer`, which TypeScript has only from 5.4. */
 type Given<T> = [T][T extends unknown ? 0 : never];

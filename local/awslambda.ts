@@ -6,7 +6,7 @@ import {
   PRELUDE_TYPE,
   type RuntimeStream,
   STREAMING,
-} from '../lambda/idempotency/http/stream-runtime.ts';
+} from '../lambda/idempotency/http/stream/runtime.ts';
 
 function streamifyResponse(handler: object, options?: { highWaterMark?: unknown }): object {
   const size = options?.highWaterMark;

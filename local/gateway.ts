@@ -1,7 +1,7 @@
 // A stand-in for API Gateway's HTTP API, which calls real handlers in this process.
 import { randomUUID } from 'node:crypto';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
-import { STREAMING } from '../lambda/idempotency/http/stream-runtime.ts';
+import { STREAMING } from '../lambda/idempotency/http/stream/runtime.ts';
 import { listen } from './listen.ts';
 import { bodyFieldsOf, eventOf, type Reply, replyOf, send, splitUrl } from './payload.ts';
 import { createRouter } from './router.ts';

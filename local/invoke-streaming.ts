@@ -8,7 +8,7 @@ import {
   endOf,
   type RuntimeStream,
   splitPrelude,
-} from '../lambda/idempotency/http/stream-runtime.ts';
+} from '../lambda/idempotency/http/stream/runtime.ts';
 
 export type Head = Pick<GatewayResponse, 'statusCode' | 'headers' | 'cookies'>;
 

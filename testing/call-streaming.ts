@@ -1,5 +1,5 @@
 import type { Writable } from 'node:stream';
-import { STREAMING } from '../lambda/idempotency/http/stream-runtime.ts';
+import { STREAMING } from '../lambda/idempotency/http/stream/runtime.ts';
 import { type Head, invokeStreaming } from '../local/invoke-streaming.ts';
 
 const NOT_STREAMING =

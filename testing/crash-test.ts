@@ -1,13 +1,13 @@
 import { isFunction, isObject, type Unspecified } from '../lambda/idempotency/handler/options.ts';
-import { Caller, type Check } from './caller.ts';
-import { cleanRun } from './clean-run.ts';
-import { Effects } from './effects.ts';
+import { watchingTimers } from './attempt/timers.ts';
 import type { FakeContext } from './fake-context.ts';
-import { checkFailure, type Failure, failuresOf } from './findings.ts';
-import { errorOf } from './report.ts';
-import { watchingTimers } from './timers.ts';
-import type { Trial } from './trial.ts';
-import { runTrial, sequelsOf, trialsOf } from './trials.ts';
+import { Effects } from './fakes/effects.ts';
+import { checkFailure, type Failure, failuresOf } from './report/findings.ts';
+import { errorOf } from './report/report.ts';
+import { Caller, type Check } from './trials/caller.ts';
+import { cleanRun } from './trials/clean-run.ts';
+import type { Trial } from './trials/trial.ts';
+import { runTrial, sequelsOf, trialsOf } from './trials/trials.ts';
 
 /** What `fakeService` gives. One that is imported from a mocked module has the real function's type, with no `calls`. */
 type Fake = (...args: never) => PromiseLike<unknown>;

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { isObject } from '../lambda/idempotency/handler/options.ts';
-import { type Run, seamOf } from '../lambda/idempotency/handler/run.ts';
-import { SEAM, type Seam } from '../lambda/idempotency/handler/seam.ts';
+import { type Run, seamOf } from '../lambda/idempotency/handler/run/run.ts';
+import { SEAM, type Seam } from '../lambda/idempotency/handler/run/seam.ts';
 import type { CommitWrite } from '../lambda/wrap.ts';
 import { bareRun } from './bare-run.ts';
 import { type FakeContext, fakeContext, TIMEOUT_MS } from './fake-context.ts';

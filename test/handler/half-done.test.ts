@@ -134,6 +134,19 @@ test('a branch that asks for a downstreamKey after the key was freed pauses it t
   expect(refusalOf(await op.instance(charge)(OTHER))).toEqual(REUSED);
 });
 
+test('a late downstreamKey does not put its pause over the record of a retry', () =>
+  withProxy(async (proxy) => {
+    const [op, { charge }] = [operation(), payments()];
+    const slowLookUp = Promise.withResolvers();
+    const both = (run, own) =>
+      Promise.all([slowLookUp.promise.then(() => charge(run, own)), Promise.reject()]);
+    await op.instance(both, { client: proxy.client })().catch(failed);
+    const retried = await op.instance(charge)();
+    slowLookUp.resolve();
+    await until(() => proxy.steps().includes('pause') && proxy.inFlight === 0);
+    expect([(await op.instance(charge)()).body, op.runs]).toEqual([retried.body, 2]);
+  }));
+
 test("a refused step's attempt reports its pause too", async () => {
   const op = operation();
   const mail = (_run, own) => step(own, 'mail', () => Promise.reject(), { atMostOnce: true }).catch(failed);

@@ -81,11 +81,11 @@ describe.each([
   });
 });
 
-test('the last release gives out the same downstreamKey after a pause, and its failure frees the key', async () => {
+test('0.3 gives out the same downstreamKey after a pause, and its failure frees the key', async () => {
   const { op, send } = shared();
   const keyOf = async (release) =>
     (await send(release, (_run, own) => ({ ...failed(), body: release.downstreamKey(own, 'pay') }))).body;
-  expect(await keyOf(current)).toBe(await keyOf(last));
+  expect(await keyOf(current)).toBe(await keyOf(await loadRelease('0.3.0')));
   expect(await op.state()).toBeUndefined();
 });
 

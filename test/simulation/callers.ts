@@ -8,7 +8,7 @@ const SETTLE_MS = 180_000;
 const LAST_MOMENT_MS = 1300;
 const RETRYABLE = ['idempotency_request_in_progress', 'idempotency_store_unavailable'];
 
-export function createCallers(world, { door, timeoutMs, giveUpRate, otherBodyRate, pickInstance }) {
+export function createCallers(world, { entryPoint, timeoutMs, giveUpRate, otherBodyRate, pickInstance }) {
   const { clock, random, oracle, fail, trace, isFaulty } = world;
   let requestCount = 0;
 
@@ -21,7 +21,7 @@ export function createCallers(world, { door, timeoutMs, giveUpRate, otherBodyRat
       deadline: clock.now + timeoutMs,
       /** Its own and its steps', by `pk`. */
       requests: new Map(),
-      ...{ op, instance, door, atMostOnce, retries, timeoutMs },
+      ...{ op, instance, entryPoint, atMostOnce, retries, timeoutMs },
     };
     request.attempt = request;
     const stallsBefore = instance.stalls;

@@ -32,11 +32,11 @@ export function createHalfDoneRules({ fail, count, ttlMs, historyOf, keyOf, isBo
     },
 
     changed(request, before, after) {
-      const { instance, door, startedAt, run } = request;
+      const { instance, entryPoint, startedAt, run } = request;
       const key = keyOf(request);
       if (instance.isRelease) {
         key.sharedWithRelease = true;
-        if (door !== 'step' && !after) key.freedByRelease = true;
+        if (entryPoint !== 'step' && !after) key.freedByRelease = true;
         return;
       }
       // An item that is only put again, to seal or restore it, may be an earlier release's.

@@ -12,13 +12,13 @@ const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 export async function handle(world, request, context) {
   const { random, oracle } = world;
-  const { op, instance, door } = request;
+  const { op, instance, entryPoint } = request;
   const { commit, downstreamKey, IdempotencyError } = instance.library;
   const sometimes = (probability) => world.isFaulty() && random.chance(probability);
   const id = ++world.runCount;
   const filler = random.chance(0.005) ? LARGE : random.pick(['', '', MEDIUM]);
   const run = { id, request, body: `${id} ${op.pk} ${filler}`, startedAt: world.clock.now };
-  if (door !== 'wrap' && !instance.isV02 && random.chance(0.15))
+  if (entryPoint !== 'wrap' && !instance.isV02 && random.chance(0.15))
     run.rich = { ids: new Set([id]), total: BigInt(id) };
   request.run = run;
   world.trace(() => `${request.name} starts run ${id}${request.atMostOnce ? ', atMostOnce' : ''}`);
@@ -52,7 +52,7 @@ export async function handle(world, request, context) {
     if (op.charges && !chargesFirst) await charge();
     await pause(sometimes(0.15) ? random.between(1, request.timeoutMs * 2) : random.between(1, 150));
     if (sometimes(world.failureRate)) throw new Error('the handler failed');
-    if (door === 'wrap' && sometimes(0.08)) return { statusCode: random.pick([429, 500]) };
+    if (entryPoint === 'wrap' && sometimes(0.08)) return { statusCode: random.pick([429, 500]) };
     if (sometimes(0.05)) return answer(422);
     const response = answer(201);
     if (sometimes(0.02)) response.cycle = response;
@@ -130,7 +130,7 @@ async function runStep(world, parent, plan, context) {
   const request = {
     name: `${name}/${label}`,
     op: { pk: stepPkOf(op.pk, label), body: op.body, commits, charges, steps },
-    door: 'step',
+    entryPoint: 'step',
     // The refused step may have worked, so one that is taken in its place would double the effect.
     afterRefusal: !parent.committed && parent.stepRefused?.some((code) => !GONE.includes(code)),
     startedAt: world.clock.now,

@@ -1,6 +1,6 @@
 // What the oracle knows of each key, be it a request's, a `once` call's or a step's. Times are on the true clock.
 //
-// A request is one call through a door, or of a step. Its `attempt` is the outermost request, which for a step is
+// A request is one call of `wrap` or `once`, or of a step. Its `attempt` is the outermost request, which for a step is
 // the one that holds the key. A run is one call of the user's function.
 import { EPOCH_MS } from './clock.ts';
 
@@ -43,7 +43,7 @@ export function createHistories(clock) {
     keyOf,
     /** Whether `request` must still honour what an operation that ends at `endsAt` has left. */
     isBound(request, endsAt, now = clock.now) {
-      if (request.door !== 'step') return now < endsAt - SKEW_MS;
+      if (request.entryPoint !== 'step') return now < endsAt - SKEW_MS;
       if (keyOf(request).sharedWithV02) return now < endsAt - HANDOVER_MS - SKEW_MS;
       // An attempt that has joined an operation stays in it, however late it comes to a step.
       const { run } = request.attempt;

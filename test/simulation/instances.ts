@@ -1,5 +1,5 @@
 // The Lambda instances that share one table, and how they crash and freeze.
-import { DOORS } from './doors.ts';
+import { ENTRY_POINTS } from './entry-points.ts';
 import { SKEW_MS } from './history.ts';
 import { connect, senders } from './network.ts';
 
@@ -9,7 +9,8 @@ const DEPLOY_MS = 30_000;
 /** `subject` is under test. The schedule's `release` takes `releaseRate` of the instances. */
 export function createInstances(world, subject, settings) {
   const { clock, random, count, trace, isFaulty } = world;
-  const { door, modes, ttlSeconds, timeoutMs, atMostOnceRate, release, releaseRate, stallRate } = settings;
+  const { entryPoint, modes, ttlSeconds, timeoutMs, atMostOnceRate, release, releaseRate, stallRate } =
+    settings;
   let instanceCount = 0;
 
   function onOutcome(outcome) {
@@ -26,8 +27,8 @@ export function createInstances(world, subject, settings) {
     const racing = concurrency === 'race' || concurrency === 'optimistic';
     const atMostOnce = !racing && random.chance(atMostOnceRate);
     const skewMs = random.between(-SKEW_MS / 2, SKEW_MS / 2);
-    const retries = door === 'once' && !isV02 ? settings.retries : 'absent';
-    const traits = [door, concurrency, atMostOnce && 'atMostOnce', version, `${skewMs} ms off`];
+    const retries = entryPoint === 'once' && !isV02 ? settings.retries : 'absent';
+    const traits = [entryPoint, concurrency, atMostOnce && 'atMostOnce', version, `${skewMs} ms off`];
     const instance = {
       name: `instance ${++instanceCount} (${traits.filter(Boolean).join(', ')})`,
       ...{ library, isRelease, isV02, concurrency, racing, atMostOnce, retries, skewMs },
@@ -35,7 +36,7 @@ export function createInstances(world, subject, settings) {
     };
     count(`instances: ${concurrency}`);
     if (isRelease) count(`instances: ${version}`);
-    instance.handler = DOORS[door](world, instance, {
+    instance.handler = ENTRY_POINTS[entryPoint](world, instance, {
       tableName: 'idempotency',
       client: connect(world, instance),
       waitMs: random.pick([300, 10_000]),

@@ -116,16 +116,16 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
     },
 
     runStarted(run) {
-      (run.request.door === 'step' ? stepStarted : attemptStarted)(run, keyOf(run.request));
+      (run.request.entryPoint === 'step' ? stepStarted : attemptStarted)(run, keyOf(run.request));
     },
 
     changed(request, before, after) {
       historyOf(request.op.pk).writer = request;
       request.attempt.wrote = true;
       if (request.instance.isV02 && request.instance.isRelease) keyOf(request).sharedWithV02 = true;
-      else if (request.door !== 'step') checkNothingRuns(request, after);
+      else if (request.entryPoint !== 'step') checkNothingRuns(request, after);
       if (!after) return;
-      if (request.door === 'step') checkStepEnd(request, after);
+      if (request.entryPoint === 'step') checkStepEnd(request, after);
       else checkEnd(request, before, after);
     },
 
@@ -140,13 +140,17 @@ export function createOperationRules({ clock, fail, count, ttlMs, historyOf, key
     },
 
     refused(request, code) {
-      const { attempt, run, door } = request;
-      if (door === 'step') attempt.troubled = true;
+      const { attempt, run, entryPoint } = request;
+      if (entryPoint === 'step') attempt.troubled = true;
       if (keyOf(request).sharedWithV02) return;
-      if (door === 'step' && code === 'idempotency_key_reused' && clock.now < leaseEndOf(attempt) - SKEW_MS)
+      if (
+        entryPoint === 'step' &&
+        code === 'idempotency_key_reused' &&
+        clock.now < leaseEndOf(attempt) - SKEW_MS
+      )
         fail(`run ${attempt.run.id} got its 409 from a step, and not before anything ran`);
       const isByOwnKey =
-        !run && code !== 'idempotency_store_unavailable' && (door !== 'step' || GONE.includes(code));
+        !run && code !== 'idempotency_store_unavailable' && (entryPoint !== 'step' || GONE.includes(code));
       if (isByOwnKey) checkNotBlocked(request, code);
     },
 

@@ -13,7 +13,8 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
   const halfDone = createHalfDoneRules({ fail, count, ttlMs, ...histories });
   const runs = new Map();
   /** A step's result ends with its operation. Any other lasts from the attempt that gave it. */
-  const resultEndOf = ({ request, endsAt }) => (request.door === 'step' ? endsAt : request.startedAt + ttlMs);
+  const resultEndOf = ({ request, endsAt }) =>
+    request.entryPoint === 'step' ? endsAt : request.startedAt + ttlMs;
 
   function checkStart(run, history) {
     const { request } = run;
@@ -28,7 +29,7 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
       const bound = isBound(request, earlier.endsAt);
       // A run that took effect, or still may, keeps others out for its whole lease. While it goes on, that holds
       // even past its operation's end, unless it is a step of 0.2, which can free a key over a running step.
-      const isHeld = !earlier.ended && !(request.door === 'step' && earlier.request.instance.isV02);
+      const isHeld = !earlier.ended && !(request.entryPoint === 'step' && earlier.request.instance.isV02);
       const keepsOut = !earlier.failed && (bound || isHeld);
       if (keepsOut && clock.now < leaseEndOf(earlier.request) - SKEW_MS)
         fail(`run ${run.id} started inside the lease of run ${earlier.id}`);
@@ -38,7 +39,7 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
     }
     const last = history.runs.at(-1);
     if (last && !last.failed && !mixedModes && isBound(request, last.endsAt)) {
-      if (last.request.op.body !== request.op.body && request.door !== 'step')
+      if (last.request.op.body !== request.op.body && request.entryPoint !== 'step')
         fail(`run ${run.id} took the key from a different request, run ${last.id}`);
       if (request.atMostOnce) fail(`run ${run.id} is atMostOnce, but took over from run ${last.id}`);
     }
@@ -71,21 +72,21 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
 
   /** `request` was given, as a result that every attempt gets, what `source` gave or threw. */
   function checkResult(request, source) {
-    const { op, run, door, attempt, instance } = request;
+    const { op, run, entryPoint, attempt, instance } = request;
     const history = historyOf(op.pk);
     for (const other of history.given) {
       const [earlier, later] = [other, source].sort((a, b) => a.id - b.id);
       if (
-        door !== 'wrap' &&
+        entryPoint !== 'wrap' &&
         other !== source &&
         isBound(later.request, resultEndOf(earlier), later.startedAt)
       )
         fail(`one key gave the results of both run ${earlier.id} and run ${later.id}`);
     }
     history.given.add(source);
-    if (door === 'step') operations.stepGave(request, source);
+    if (entryPoint === 'step') operations.stepGave(request, source);
     // No run can follow this one, so its value needs no record.
-    if (door === 'step' && request.atMostOnce && source === run) return;
+    if (entryPoint === 'step' && request.atMostOnce && source === run) return;
     if (!source.recorded) fail(`the result of run ${source.id} was given, but has no record`);
     // 0.2 takes a step to be alive for as long as its item is kept.
     const lastsUntil = (record) => (instance.isV02 ? record.expiresAt : record.endsAt);
@@ -135,14 +136,14 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
     reported: halfDone.reported,
 
     answered(request, response) {
-      const { op, run, door } = request;
+      const { op, run, entryPoint } = request;
       // These give every caller one answer, even if that is not what its own run gave.
-      const givesWay = door !== 'wrap' || request.instance.concurrency === 'optimistic';
+      const givesWay = entryPoint !== 'wrap' || request.instance.concurrency === 'optimistic';
       const overruled = givesWay || run?.commitFailed || run?.stepRefused || request.timedOut;
       if (run?.response && !overruled && response !== run.response)
         fail(`the caller did not get the response of run ${run.id}`);
       const source = sourceOf(request, response?.headers?.['X-Run']);
-      if (!source) return door === 'wrap' || fail('a call succeeded with a value that no run gave');
+      if (!source) return entryPoint === 'wrap' || fail('a call succeeded with a value that no run gave');
       if (op.commits && response.statusCode === 201 && !source.committed)
         fail(`the caller saw run ${source.id} succeed, but its writes do not exist`);
       if (!isDeepStrictEqual(response.rich, source.rich)) fail(`the value of run ${source.id} was changed`);

@@ -33,7 +33,7 @@ function drawSettings(random, releases) {
     ...{ claims, ttlSeconds, spellMs },
     spellStarts: [0, ...laterSpells.filter(() => ttlSeconds === DAY_SECONDS && random.chance(0.4))],
     modes: random.pick(claims ? CLAIMING : UNCLAIMING),
-    door: claims && random.chance(0.3) ? 'once' : 'wrap',
+    entryPoint: claims && random.chance(0.3) ? 'once' : 'wrap',
     retries: pickRetries(random),
     steps: claims && random.chance(0.7) ? planSteps(random) : [],
     commits: random.chance(0.5),
@@ -66,7 +66,7 @@ export async function runSchedule(seed, libraries, count, print) {
     trace(() => `BROKEN: ${message}`);
   };
   const settings = drawSettings(random, libraries.releases);
-  const { spellStarts, spellMs, faultRate, failureRate, door, commits, charges, steps } = settings;
+  const { spellStarts, spellMs, faultRate, failureRate, entryPoint, commits, charges, steps } = settings;
   trace(() => JSON.stringify({ ...settings, release: settings.release.version }));
 
   /** The end of the latest spell of faults that has begun. */
@@ -92,7 +92,15 @@ export async function runSchedule(seed, libraries, count, print) {
 
   function callAfter(delayMs, { org, key, pk }) {
     const body = random.chance(settings.otherBodyRate) ? 'another body' : 'the body';
-    const op = { org, key, pk: door === 'once' ? oncePkOf('job', key) : pk, commits, charges, steps, body };
+    const op = {
+      org,
+      key,
+      pk: entryPoint === 'once' ? oncePkOf('job', key) : pk,
+      commits,
+      charges,
+      steps,
+      body,
+    };
     clock.after(Math.max(0, delayMs), undefined, () => call(op));
   }
 

@@ -107,7 +107,7 @@ test('the longest org leaves room for the prefix', async () => {
 });
 
 describe('at start-up', () => {
-  const DOORS = [
+  const ENTRY_POINTS = [
     (options) => wrap(created, options),
     idempotency,
     (options) => once(created, { name: 'job', key: String, ...options }),
@@ -136,7 +136,7 @@ describe('at start-up', () => {
     [{ ...APP, sortkey: 'SK' }, 'takes the attribute names'],
     [{ ...APP, ttlAttribute: 'SK' }, 'has "SK" twice'],
   ])('%j is an error', (tableSchema, message) => {
-    for (const door of DOORS) expect(() => door({ tableSchema })).toThrow(message);
+    for (const entryPoint of ENTRY_POINTS) expect(() => entryPoint({ tableSchema })).toThrow(message);
   });
 });
 

@@ -1,5 +1,5 @@
 // Earlier releases share the table with this code during a deploy and after a rollback. Each fixture is one's source:
-// git archive --format=tar.gz <commit> lambda/wrap.ts lambda/idempotency, at fd75a92, e5e9d95 and effa1ce in turn.
+// git archive --format=tar.gz <commit> lambda/wrap.ts lambda/idempotency, at fd75a92, e5e9d95, effa1ce and 2bac224.
 import { mkdtempSync, readdirSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';

@@ -1,7 +1,7 @@
 import { recordMs } from '../protocol/budgets.ts';
 import { recordWithWrites } from '../protocol/commit.ts';
 import { type CommitWrite, transact } from '../store/transaction.ts';
-import { runOf } from './enclosing.ts';
+import { runOf } from './run/enclosing.ts';
 
 /** A transaction takes 100 actions, and the record is one. */
 const MAX_WRITES = 99;

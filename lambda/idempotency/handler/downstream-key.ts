@@ -1,8 +1,8 @@
 import type { Hold } from '../protocol/attempt.ts';
 import { pauseIfFree } from '../protocol/give-up.ts';
 import { digestOf } from '../store/keys.ts';
-import { runOf } from './enclosing.ts';
-import type { Run } from './run.ts';
+import { runOf } from './run/enclosing.ts';
+import type { Run } from './run/run.ts';
 
 /**
  * A key to send to a service that takes idempotency keys, or to put in a unique column, so that it acts once.
@@ -29,7 +29,7 @@ export function downstreamKey(context: object, label: string): string {
 /** From now on the key belongs to this request: another body would get another `downstreamKey`, and act again. */
 function reserveKey(root: Run, hold: Hold): void {
   const mayBeFreed = hold.attempt.mode.opensWith === 'claim' && !hold.operation.mayBeHalfDone;
-  hold.operation.noteDownstreamKey();
+  root.markMayBeHalfDone();
   if (!mayBeFreed) return;
   // The function may have failed already, and left a branch running, as `Promise.all` does.
   root.ending?.then(({ kind, paused }) => {

@@ -14,6 +14,8 @@ export interface Engine {
   tableName(): string;
   schema(): TableSchema | undefined;
   table(remainingMs: () => number): Table;
+  /** Whether the way in gave up on a function with this error, and left it running. */
+  isTimeoutError(error: unknown): boolean;
   /** True the first time that it is asked about a subject. */
   isFirstWarning(subject: string): boolean;
 }
@@ -21,7 +23,11 @@ export interface Engine {
 /** Labels may hold ids, so there is no end to the steps that could be warned about. */
 const MOST_WARNINGS = 1000;
 
-export function createEngine(entryPoint: 'wrap' | 'once', settings: SharedSettings): Engine {
+export function createEngine(
+  entryPoint: 'wrap' | 'once',
+  settings: SharedSettings,
+  isTimeoutError: Engine['isTimeoutError'] = () => false,
+): Engine {
   let client = settings.client as DynamoDBClient | undefined;
   // Lambda gives start-up a whole core, and a small function's requests only a fraction of one.
   if (process.env.AWS_LAMBDA_INITIALIZATION_TYPE) client ??= defaultClientIfPossible();
@@ -45,6 +51,7 @@ export function createEngine(entryPoint: 'wrap' | 'once', settings: SharedSettin
       client: engine.client(),
       remainingMs,
     }),
+    isTimeoutError,
     isFirstWarning(subject) {
       if (warned.has(subject)) return false;
       if (warned.size === MOST_WARNINGS) warned.clear();

@@ -3,10 +3,8 @@ import { types } from 'node:util';
 import type { Fingerprints } from '../store/entry.ts';
 import { digestOf, oncePkOf } from '../store/keys.ts';
 import type { LambdaContext } from './context.ts';
-import { callerOf } from './enclosing.ts';
 import { createEngine } from './engine.ts';
 import { notStarted } from './idempotency-error.ts';
-import type { IfChanged, Kept } from './kept.ts';
 import {
   isFunction,
   isText,
@@ -23,8 +21,9 @@ import {
   type Unspecified,
 } from './options.ts';
 import { warnIfPlaceholderKey } from './placeholder-key.ts';
-import { Run } from './run.ts';
-import { callOnce, valuePolicy } from './value.ts';
+import { callerOf } from './run/enclosing.ts';
+import { Run } from './run/run.ts';
+import { callOnce, valuePolicy } from './value/value.ts';
 
 /**
  * The options of `once`.
@@ -56,60 +55,16 @@ const RULES: Record<keyof OnceOptions, Rule> = {
   ...SHARED_RULES,
 };
 
-/**
- * Makes a function of anything safe to retry: a queue's message, an event, a scheduled job. It runs once for
- * each key, and every repeat gets its result, which is kept as a step's is. Pass Lambda's context as the second
- * argument: without one, a crash is assumed after 60 seconds. Refusals are thrown as `IdempotencyError`.
- *
- * @example
- * export const handler = once(
- *   (order: { id: string }, context) => shipOrder(order.id, downstreamKey(context, 'ship')),
- *   { name: 'ship', key: (order) => order.id },
- * );
- */
-export function once<
-  TInput,
-  TResult,
-  TContext = LambdaContext,
-  TRest extends unknown[] = [],
-  TThis = unknown,
->(
-  this: IfChanged<TResult>,
-  work: (this: TThis, input: TInput, context: TContext, ...rest: TRest) => TResult | Promise<TResult>,
-  options: OnceOptions<TInput, TContext>,
-): (
-  this: TThis,
-  input: TInput,
-  ...rest: [] extends TRest ? [context?: TContext, ...rest: TRest] : [context: TContext, ...rest: TRest]
-) => Promise<Kept<TResult>>;
-/**
- * Makes a function of anything safe to retry: a queue's message, an event, a scheduled job. It runs once for
- * each key, and every repeat gets its result, which is kept as a step's is. Pass Lambda's context as the second
- * argument: without one, a crash is assumed after 60 seconds. Refusals are thrown as `IdempotencyError`.
- *
- * @example
- * export const handler = once(
- *   (order: { id: string }, context) => shipOrder(order.id, downstreamKey(context, 'ship')),
- *   { name: 'ship', key: (order) => order.id },
- * );
- */
-export function once<
-  TInput,
-  TResult,
-  TContext = LambdaContext,
-  TRest extends unknown[] = [],
-  TThis = unknown,
->(
-  work: (this: TThis, input: TInput, context: TContext, ...rest: TRest) => TResult | Promise<TResult>,
-  options: OnceOptions<TInput, TContext>,
-): (
-  this: TThis,
-  input: TInput,
-  ...rest: [] extends TRest ? [context?: TContext, ...rest: TRest] : [context: TContext, ...rest: TRest]
-) => Promise<TResult>;
-export function once(
+/** How the framework around a function shows that it has given up on it. */
+export interface TimeoutSigns {
+  isError(error: unknown): boolean;
+  watch(run: Run, thirdArgument: unknown): void;
+}
+
+export function createOnce(
   work: (...args: unknown[]) => unknown,
   options: OnceOptions,
+  signs: TimeoutSigns,
 ): (input: unknown, context?: LambdaContext, ...rest: unknown[]) => Promise<unknown> {
   if (!isFunction(work)) throw new TypeError('once takes the function first: once(fn, { name, key }).');
   const settings = parseOptions<SharedSettings & Partial<Omit<OnceOptions, 'concurrency'>>>(
@@ -119,7 +74,7 @@ export function once(
   );
   const { name, key: keyOf, fingerprint: contentOf } = settings;
   if (!name || !keyOf) throw setupError(`once needs the "${name ? 'key' : 'name'}" option.`);
-  const engine = createEngine('once', settings);
+  const engine = createEngine('once', settings, signs.isError);
   const keyAlone: Fingerprints = { fingerprint: digestOf([]) };
   const policy = valuePolicy(settings);
 
@@ -135,11 +90,9 @@ export function once(
       : keyAlone;
     const identity = { requestId: context.awsRequestId, name, key };
     const run = new Run(engine, policy, context, identity, { caller: callerOf(context) });
-    if (run.timeout.hasFired) {
-      run.caller?.steps.noteTimeout();
-      throw notStarted(run.subject, 'its caller has timed out');
-    }
-    run.timeout.watchSignal(rest[0]);
+    run.timeout.noteStart();
+    if (run.timeout.hasFired) throw notStarted(run.subject, 'its caller has timed out');
+    signs.watch(run, rest[0]);
     warnIfPlaceholderKey(run);
     const answer = await run.open(oncePkOf(name, key), request);
     return callOnce(run, answer, context, (own) => work.call(this, input, own, ...rest), settings);

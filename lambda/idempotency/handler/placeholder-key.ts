@@ -1,5 +1,5 @@
 import { log } from '../protocol/log.ts';
-import type { Run } from './run.ts';
+import type { Run } from './run/run.ts';
 
 /** What JavaScript makes of a missing value, or of an object, where text is needed. */
 const PLACEHOLDERS = ['undefined', 'null', '[object Object]'];

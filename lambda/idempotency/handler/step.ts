@@ -1,7 +1,5 @@
 import { log } from '../protocol/log.ts';
-import { runOf } from './enclosing.ts';
 import { IdempotencyError } from './idempotency-error.ts';
-import type { IfChanged, Kept } from './kept.ts';
 import {
   FLAG,
   isFunction,
@@ -11,8 +9,10 @@ import {
   type Rule,
   SHOULD_RETRY,
 } from './options.ts';
-import type { Run } from './run.ts';
-import { callOnce, valuePolicy } from './value.ts';
+import { runOf } from './run/enclosing.ts';
+import type { Run } from './run/run.ts';
+import type { IfChanged, Kept } from './value/returned.ts';
+import { callOnce, valuePolicy } from './value/value.ts';
 
 /**
  * The options of `step`.

@@ -1,5 +1,5 @@
 /** The package's major and minor version. A test compares it with package.json. */
-const VERSION = '0.4';
+const VERSION = '0.5';
 
 /**
  * A process may load both the ES module and the CommonJS build, and they must find each other's objects. Another

@@ -1,7 +1,8 @@
 // Whose operation a request is, and which: its org and its key.
 import { type LogFields, log } from '../protocol/log.ts';
 import { pkOf } from '../store/keys.ts';
-import type { Claims, GatewayEvent } from './request.ts';
+import type { Settings } from './options.ts';
+import type { HttpRequest } from './request.ts';
 
 /** Gives the text of a `key` function's key, or `undefined` for none. After a failure, an invalid key. */
 export async function keyFrom(getKey: () => unknown, fields: LogFields): Promise<string | undefined> {
@@ -18,6 +19,11 @@ export async function keyFrom(getKey: () => unknown, fields: LogFields): Promise
 
 export function isValidKey(key: string, maxLength: number): boolean {
   return key.length <= maxLength && /^[ -~]+$/.test(key);
+}
+
+/** What the `org` option gives. It may be a promise, and is not yet checked. */
+export function orgOf({ org }: Settings, args: HttpRequest['args']): unknown {
+  return typeof org === 'string' ? org : org(...args);
 }
 
 /** Gives the org and the `pk` that it makes with the key. If there can be none, it logs why. */
@@ -43,19 +49,4 @@ export function locate(
 export function asOrg(value: unknown): string | undefined {
   if (typeof value === 'string') return value || undefined;
   return Number.isFinite(value) ? String(value) : undefined;
-}
-
-/** Only what an authorizer vouches for. A caller chooses its headers and Cognito `custom:` attributes. */
-export function orgFromAuthorizer(event: unknown): string | undefined {
-  const authorizer = (event as GatewayEvent).requestContext?.authorizer;
-  for (const source of [
-    authorizer?.lambda,
-    authorizer?.jwt?.claims,
-    authorizer?.claims,
-    authorizer as Claims,
-  ]) {
-    const org = asOrg(source?.orgId) ?? asOrg(source?.org_id);
-    if (org !== undefined) return org;
-  }
-  return undefined;
 }

@@ -14,7 +14,6 @@ import {
   setupError,
   type Unspecified,
 } from '../handler/options.ts';
-import { orgFromAuthorizer } from './identity.ts';
 import { formatAsJson, type Refusal } from './refusals.ts';
 import { type GatewayResponse, isStoredByDefault } from './response.ts';
 
@@ -76,9 +75,8 @@ export type Settings = SharedSettings &
     given: readonly string[];
   };
 
-const DEFAULTS: Settings = {
+const DEFAULTS: Omit<Settings, 'org'> = {
   ...SHARED_DEFAULTS,
-  org: orgFromAuthorizer,
   header: 'Idempotency-Key',
   maxKeyLength: 128,
   required: false,
@@ -114,8 +112,12 @@ const RULES: Record<keyof IdempotencyOptions, Rule> = {
   ...SHARED_RULES,
 };
 
-export function settingsOf(options: IdempotencyOptions | undefined): Settings {
-  const settings = parseOptions(options, RULES, DEFAULTS);
+/** `defaults` are those that depend on the way in. */
+export function settingsOf(
+  options: IdempotencyOptions | undefined,
+  defaults: Pick<Settings, 'org'>,
+): Settings {
+  const settings = parseOptions<Settings>(options, RULES, { ...DEFAULTS, ...defaults });
   const { concurrency, fingerprint } = settings;
   if (options?.key && options.header)
     throw setupError('give the "key" option or the "header" option, not both.');

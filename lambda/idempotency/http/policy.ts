@@ -1,7 +1,7 @@
 // One HTTP request's result policy: whether its handler's response is stored, and in what form.
-import { callChain } from '../handler/enclosing.ts';
-import type { Result, Verdict } from '../handler/result.ts';
-import type { ResultPolicy, Run } from '../handler/run.ts';
+import { callChain } from '../handler/run/enclosing.ts';
+import type { Result, Verdict } from '../handler/run/result.ts';
+import type { KeyLoan, ResultPolicy, Run } from '../handler/run/run.ts';
 import type { Payload } from '../protocol/attempt.ts';
 import { LAST_MOMENT_MS } from '../protocol/budgets.ts';
 import { log } from '../protocol/log.ts';
@@ -9,35 +9,45 @@ import type { Settings } from './options.ts';
 import { isUnsure, serialise, statusOf } from './response.ts';
 
 export type HttpRun = Run<ResponsePolicy>;
-type StoreAs = NonNullable<Settings['storeAs']>;
+export type StoreAs = NonNullable<Settings['storeAs']>;
+
+/** What a router, or a route inside one, adds to its policy. */
+export interface Nesting extends KeyLoan {
+  /** The `storeAs` of each route inside the handler, and last this one's own. */
+  readonly storeAs: readonly StoreAs[];
+}
 
 export class ResponsePolicy implements ResultPolicy {
   readonly settings: Settings;
-  readonly event: unknown;
+  /** The gateway's event, or the framework's object for the request. */
+  readonly source: unknown;
   /** The keyed request whose handler this one was called from, if any. */
   readonly outer = callChain.getStore() as HttpRun | undefined;
-  /** The `storeAs` of each route inside the handler, and last this one's own. */
-  #storeAs: readonly StoreAs[];
+  #nesting: Nesting | undefined;
 
-  constructor(settings: Settings, event: unknown) {
+  constructor(settings: Settings, source: unknown) {
     this.settings = settings;
-    this.event = event;
-    this.#storeAs = settings.storeAs ? [settings.storeAs] : [];
+    this.source = source;
   }
 
-  /** For a router, which may store its route's response. */
-  addRouteStoreAs(storeAs: StoreAs): void {
-    if (!this.#storeAs.includes(storeAs)) this.#storeAs = [storeAs, ...this.#storeAs];
+  /** The run whose timeout is this request's too. */
+  get caller(): Run | undefined {
+    return this.outer?.isOpen ? this.outer : undefined;
   }
 
-  /** For a route that writes the record in its router's place. */
-  useStoreAsOf(router: ResponsePolicy): void {
-    this.#storeAs = router.#storeAs;
+  get nesting(): Nesting | undefined {
+    return this.#nesting;
+  }
+
+  /** Gives `nesting`, which the first call makes. */
+  nest<T extends Nesting>(make: () => T): T {
+    this.#nesting ??= make();
+    return this.#nesting as T;
   }
 
   async judge(result: Result, run: Run): Promise<Verdict> {
     if (run.identity.key === undefined) return 'not done';
-    // After Middy has aborted its calls, a handler's error response may hide an effect. A success is still true.
+    // After a timeout has aborted its calls, a handler's error response may hide an effect. A success is still true.
     if (run.timeout.hasFired && !('value' in result && statusOf(result.value) < 400)) return 'still running';
     const isLate = run.remainingMs() < LAST_MOMENT_MS;
     try {
@@ -69,7 +79,8 @@ export class ResponsePolicy implements ResultPolicy {
   }
 
   async toStored({ json }: Payload): Promise<Payload> {
-    for (const edit of this.#storeAs) {
+    for (const edit of this.#nesting?.storeAs ?? [this.settings.storeAs]) {
+      if (!edit) continue;
       const stored = await edit(JSON.parse(json));
       if (stored === undefined || stored === null) throw new Error('storeAs returned nothing');
       json = serialise(stored, this.settings.replayCookies);

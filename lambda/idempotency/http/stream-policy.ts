@@ -1,6 +1,6 @@
 // What is stored of a streamed response, where that differs from a buffered one.
 import { setupError } from '../handler/options.ts';
-import type { Result } from '../handler/result.ts';
+import type { Result } from '../handler/run/result.ts';
 import type { Payload } from '../protocol/attempt.ts';
 import { ResponsePolicy } from './policy.ts';
 import { type GatewayResponse, isStoredByDefault } from './response.ts';

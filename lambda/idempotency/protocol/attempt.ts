@@ -44,11 +44,14 @@ export interface Hold {
   readonly resumed: boolean;
 }
 
-/** What became of an attempt. A replay or a refusal takes the place of the function's own result. */
+/**
+ * What became of an attempt. A replay or a refusal takes the place of the function's own result. A key that is
+ * `given up` was deleted or paused, so that a retry runs.
+ */
 export type Ending = (
   | { kind: 'replayed'; response: unknown; json: string }
   | { kind: 'refused'; code: RefusalCode }
-  | { kind: 'ran' | 'freed' | 'unrecorded' }
+  | { kind: 'ran' | 'given up' | 'unrecorded' }
 ) & { paused?: true };
 
 /** What is known of a function whose result is not stored. `unsure`: it has ended, and may have taken effect. */

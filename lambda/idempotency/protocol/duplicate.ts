@@ -26,7 +26,7 @@ export async function waitForKey(
     if (entry.state === 'unreadable') throw new Error('The record is damaged, or from a later release');
     if (isDifferentRequest(attempt, entry)) return REUSED;
     const state = stateFor(attempt, entry);
-    parentOperation?.adoptStep(labels, entry, state);
+    parentOperation?.noteStepFound(labels, entry, state);
     if (entry.state === 'finished') return replayRecord(attempt, entry);
     if (state === 'unknown') return outcomeUnknown(attempt);
     if (entry.state === 'running' && state === 'abandoned' && attempt.mode.atMostOnce) {

@@ -14,7 +14,7 @@ export async function giveUp(hold: Hold, failure: FailureKind, commitMayLandLate
   const { attempt, claim, operation } = hold;
   const { table, pk, mode, logFields } = attempt;
   // This attempt has not looked at the key yet, and its handler may have failed because it is a repeat.
-  if (mode.opensWith === 'nothing') return answerAsDuplicate(attempt, undefined, { kind: 'freed' });
+  if (mode.opensWith === 'nothing') return answerAsDuplicate(attempt, undefined, { kind: 'given up' });
   const seals = mode.atMostOnce && failure === 'unsure';
   let isPaused = false;
   try {
@@ -26,11 +26,11 @@ export async function giveUp(hold: Hold, failure: FailureKind, commitMayLandLate
     }
     const found = commitMayLandLate && !isPaused ? await read(table, pk, callMs(attempt)) : undefined;
     if (found?.state === 'finished') return answerAsDuplicate(attempt, found);
-    return { kind: seals ? 'unrecorded' : 'freed', ...(isPaused && { paused: true }) };
+    return { kind: seals ? 'unrecorded' : 'given up', ...(isPaused && { paused: true }) };
   } catch (error) {
     log(
       'warn',
-      `The key was not ${seals ? 'sealed' : 'freed'}; retries wait for the lease to end`,
+      `The key was not ${seals ? 'sealed' : 'given up'}; retries wait for the lease to end`,
       logFields,
       error,
     );
@@ -44,7 +44,7 @@ async function freeOrPause(hold: Hold): Promise<boolean> {
   const guard = claim.atMostOnce ? whileOwnedBy(claim) : whileStill(claim);
   if (!attempt.parentOperation && operation.mayBeHalfDone) return pauseAndLog(hold, guard);
   await release(attempt.table, attempt.pk, guard, callMs(attempt));
-  attempt.parentOperation?.removeStep(attempt.labels);
+  attempt.parentOperation?.noteStepFreed(attempt.labels);
   return false;
 }
 

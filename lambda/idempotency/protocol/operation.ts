@@ -24,8 +24,8 @@ export class Operation {
   readonly #steps: Set<string>;
   /** There may be steps that `#steps` does not have. */
   #isIncomplete: boolean;
-  /** Another service may have acted under a key of this operation's. */
-  #mayHaveDownstreamKey: boolean;
+  /** Another service may have acted under a `downstreamKey`, or a route under a record of its own. */
+  #mayHaveActedElsewhere: boolean;
 
   constructor(
     claim: Claim,
@@ -40,12 +40,12 @@ export class Operation {
     // An attempt lists its steps as it ends, so one that crashed has listed none.
     this.#isIncomplete = tookOver || Boolean(claim.steps?.isIncomplete);
     // A paused item does not say why it is paused.
-    this.#mayHaveDownstreamKey = resumed;
+    this.#mayHaveActedElsewhere = resumed;
   }
 
   /** If so, the key belongs to this request, and a failure pauses it. */
   get mayBeHalfDone(): boolean {
-    return this.#mayHaveDownstreamKey || this.#isIncomplete || this.#steps.size > 0;
+    return this.#mayHaveActedElsewhere || this.#isIncomplete || this.#steps.size > 0;
   }
 
   /** Epoch seconds. An attempt that begins later is part of a new operation. */
@@ -62,27 +62,27 @@ export class Operation {
   }
 
   /** Takes in a step that an earlier attempt left. Later steps build on it, so they must not outlast it. */
-  adoptStep(labels: readonly string[], step: Readable, state: State): void {
+  noteStepFound(labels: readonly string[], step: Readable, state: State): void {
     // A running step has no result yet, and its claim may be only a late copy of a call from an earlier operation.
     if (state !== 'running') this.#endsAt = Math.min(this.#endsAt, endOf(step));
     // An attempt that failed to list this step has not listed the steps inside it either.
-    if (!this.#steps.has(JSON.stringify(labels))) this.markIncomplete();
-    this.addStep(labels);
+    if (!this.#steps.has(JSON.stringify(labels))) this.noteUnlistedSteps();
+    this.noteStepClaimed(labels);
   }
 
-  addStep(labels: readonly string[]): void {
+  noteStepClaimed(labels: readonly string[]): void {
     this.#steps.add(JSON.stringify(labels));
   }
 
-  removeStep(labels: readonly string[]): void {
+  noteStepFreed(labels: readonly string[]): void {
     this.#steps.delete(JSON.stringify(labels));
   }
 
-  noteDownstreamKey(): void {
-    this.#mayHaveDownstreamKey = true;
+  markMayBeHalfDone(): void {
+    this.#mayHaveActedElsewhere = true;
   }
 
-  markIncomplete(): void {
+  noteUnlistedSteps(): void {
     this.#isIncomplete = true;
   }
 

@@ -76,7 +76,7 @@ async function withdraw(attempt: Attempt, ownerToken: string, replaced: Entry | 
     else await release(attempt.table, attempt.pk, guard, withinMs);
   } catch {
     // The claim may still be there, so `inspect` and `forget` must be able to find it.
-    attempt.parentOperation?.addStep(attempt.labels);
+    attempt.parentOperation?.noteStepClaimed(attempt.labels);
   }
 }
 
@@ -97,7 +97,7 @@ async function take(attempt: Attempt, claim: Claim, seen: Entry | undefined): Pr
   } finally {
     // An unanswered put may land after this attempt has ended, and leave a step that no list has. With the list
     // marked as incomplete, the key is paused and not deleted, so that step stays part of this operation.
-    if (mayLandLate && mode.atMostOnce) parentOperation?.markIncomplete();
+    if (mayLandLate && mode.atMostOnce) parentOperation?.noteUnlistedSteps();
   }
 }
 
@@ -107,7 +107,7 @@ function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, cla
   const previousState = stateFor(attempt, replaced);
   const [tookOver, resumed] = [previousState === 'abandoned', previousState === 'paused'];
   if (tookOver) log('warn', 'Took over an abandoned claim; its operation may have taken effect', logFields);
-  parentOperation?.addStep(attempt.labels);
+  parentOperation?.noteStepClaimed(attempt.labels);
   return {
     kind: 'held',
     attempt,
