@@ -1,6 +1,7 @@
 // When the default client is made. On Lambda, start-up has CPU to spare and the first request has not.
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { afterAll, afterEach, describe, expect, jest, test } from '@jest/globals';
+import { sharedSymbol } from '../../lambda/idempotency/handler/version.ts';
 import { idempotency, once, wrap } from '../../lambda/wrap.ts';
 import { context, event } from '../support/events.ts';
 import { client, created, operation } from '../support/harness.ts';
@@ -21,6 +22,7 @@ Object.setPrototypeOf(
 afterAll(() => Object.setPrototypeOf(DynamoDBClient, Client));
 afterEach(() => {
   delete process.env.AWS_LAMBDA_INITIALIZATION_TYPE;
+  delete globalThis[sharedSymbol('client')];
   onNewClient.mockReset();
   send.mockClear();
 });

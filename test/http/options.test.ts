@@ -159,6 +159,7 @@ test('`formatRefusal` builds the response, and the default stands in if it fails
   const response = await op.instance(created, { formatRefusal })({ body: '' });
   expect(response.statusCode).toBe(422);
   expect(JSON.parse(response.body)).toEqual({
+    key: op.key,
     statusCode: 409,
     code: REUSED[1],
     message: expect.any(String),
@@ -205,4 +206,23 @@ test('logMetrics writes one Embedded Metric Format line for each outcome', async
     CloudWatchMetrics: [{ Namespace: 'Shop', Dimensions: [[]] }],
   });
   expect(() => logMetrics('')).toThrow('namespace');
+});
+
+test('formatRefusal is told the key only if it is valid', async () => {
+  const op = operation();
+  const formatRefusal = ({ statusCode, key = 'none' }) => ({ statusCode, body: key });
+  const send = op.instance(created, { formatRefusal, required: true });
+  await send();
+  const refusals = [
+    send({ body: 'other' }),
+    send({ org: '' }),
+    send.handler(event('é')),
+    send.handler(event()),
+  ];
+  expect((await Promise.all(refusals)).map(({ statusCode, body }) => [statusCode, body])).toEqual([
+    [409, op.key],
+    [403, op.key],
+    [400, 'none'],
+    [400, 'none'],
+  ]);
 });

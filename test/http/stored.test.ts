@@ -89,3 +89,13 @@ test('a cached record is trusted for 60 s', async () => {
   now.mockRestore();
   expect(op.kinds()).toEqual(['ran', 'replayed', 'ran']);
 });
+
+test.each([
+  ['edits the body', { body: 'short' }, undefined],
+  ['leaves the body', { statusCode: 200 }, '11'],
+])('when storeAs %s, the replay has no wrong Content-Length', async (_, edit, length) => {
+  const respond = () => ({ statusCode: 201, headers: { 'Content-Length': '11' }, body: 'a long body' });
+  const send = operation().instance(respond, { storeAs: (response) => Object.assign(response, edit) });
+  await send();
+  expect((await send()).headers['Content-Length']).toBe(length);
+});

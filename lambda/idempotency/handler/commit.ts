@@ -36,7 +36,7 @@ export async function commit<TResponse>(
     if (hold) return recordWithWrites(hold, writes, toPayload);
     if (run.seam) run.seam.writes.push(...writes);
     else if (writes.length > 0)
-      await transact({ client: engine.client(), remainingMs }, writes, recordMs(run));
+      await transact({ client: engine.client(), remainingMs }, writes, run.newId(), recordMs(run));
     return undefined;
   });
   return response;

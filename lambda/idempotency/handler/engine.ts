@@ -5,6 +5,7 @@ import { type Mode, modeOf } from '../protocol/mode.ts';
 import { parseSchema, type TableSchema } from '../store/schema.ts';
 import type { Table } from '../store/store.ts';
 import type { SharedSettings } from './options.ts';
+import { sharedSymbol } from './version.ts';
 
 export interface Engine {
   settings: SharedSettings;
@@ -30,7 +31,7 @@ export function createEngine(
 ): Engine {
   let client = settings.client as DynamoDBClient | undefined;
   // Lambda gives start-up a whole core, and a small function's requests only a fraction of one.
-  if (process.env.AWS_LAMBDA_INITIALIZATION_TYPE) client ??= defaultClientIfPossible();
+  if (isOnLambda()) client ??= defaultClientIfPossible();
   let { tableName, tableSchema } = settings;
   const warned = new Set<string>();
   const engine: Engine = {
@@ -62,8 +63,17 @@ export function createEngine(
   return engine;
 }
 
-/** One attempt a call: retry.ts repeats calls itself, and the SDK's pauses would ignore the deadline. */
-const defaultClient = (): DynamoDBClient => new DynamoDBClient({ maxAttempts: 1 });
+const isOnLambda = (): boolean => Boolean(process.env.AWS_LAMBDA_INITIALIZATION_TYPE);
+
+const LAMBDA_CLIENT = sharedSymbol('client');
+
+/** On Lambda all share one, and so one connection. Elsewhere each has its own, since tests change the environment. */
+function defaultClient(): DynamoDBClient {
+  const holder = (isOnLambda() ? globalThis : {}) as Record<symbol, DynamoDBClient>;
+  // One attempt a call: retry.ts repeats calls itself, and the SDK's pauses would ignore the deadline.
+  holder[LAMBDA_CLIENT] ??= new DynamoDBClient({ maxAttempts: 1 });
+  return holder[LAMBDA_CLIENT];
+}
 
 function defaultClientIfPossible(): DynamoDBClient | undefined {
   try {

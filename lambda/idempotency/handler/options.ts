@@ -40,7 +40,13 @@ export interface RetryOptions {
   shouldRetry?: false | ((error: Unspecified) => boolean) | undefined;
 }
 
-export type SharedSettings = SharedOptions & ModeSettings & { ttlSeconds: number; cacheBytes: number };
+export type SharedSettings = SharedOptions &
+  ModeSettings & {
+    ttlSeconds: number;
+    cacheBytes: number;
+    /** Only middleware inside an app has it. */
+    leaseSeconds?: number;
+  };
 
 export const SHARED_DEFAULTS: SharedSettings = {
   ttlSeconds: 86_400,

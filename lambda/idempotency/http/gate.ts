@@ -1,6 +1,5 @@
 // From a plain request to a replay, a refusal or a run, and from that run's ending to a reply. Every way in comes
 // through here, with a result policy of its own.
-import { randomUUID } from 'node:crypto';
 import type { Engine } from '../handler/engine.ts';
 import { warnIfPlaceholderKey } from '../handler/placeholder-key.ts';
 import type { Result } from '../handler/run/result.ts';
@@ -9,6 +8,7 @@ import type { Ending, Identity } from '../protocol/attempt.ts';
 import { log } from '../protocol/log.ts';
 import type { RefusalCode } from '../protocol/outcome.ts';
 import type { Fingerprints } from '../store/entry.ts';
+import { uniqueId } from '../store/ids.ts';
 import { maxPkBytes } from '../store/schema.ts';
 import { fingerprintsOf } from './fingerprint/fingerprint.ts';
 import { isValidKey, keyFrom, locate, orgOf } from './identity.ts';
@@ -54,7 +54,7 @@ export async function identify(
   const { settings } = policy;
   if (!settings.methods.includes(request.method)) return undefined;
   const { context } = request;
-  const requestId = request.requestId ?? context.awsRequestId ?? randomUUID();
+  const requestId = request.requestId ?? context.awsRequestId ?? uniqueId();
   const key = settings.key
     ? await keyFrom(() => settings.key?.(...request.args), { requestId })
     : request.header(settings.header.toLowerCase())?.trim();
@@ -127,6 +127,7 @@ async function replyTo(run: HttpRun, request: HttpRequest, ending: Ending): Prom
   if (run.isObserved) await run.report(ending);
   if (ending.kind === 'replayed') return { kind: 'replayed', response: replay };
   if (ending.kind !== 'refused') return undefined;
-  const to = { requestId: run.identity.requestId ?? '', multiValue: request.multiValue };
+  const { requestId = '', key } = run.identity;
+  const to = { requestId, key, multiValue: request.multiValue };
   return { kind: 'refused', response: refusalResponse(ending.code, to, run.policy.settings, run.logFields) };
 }

@@ -6,7 +6,7 @@ import type { Payload } from '../protocol/attempt.ts';
 import { LAST_MOMENT_MS } from '../protocol/budgets.ts';
 import { log } from '../protocol/log.ts';
 import type { Settings } from './options.ts';
-import { isUnsure, serialise, statusOf } from './response.ts';
+import { type GatewayResponse, hasStatus, isUnsure, serialise, statusOf, withoutHeader } from './response.ts';
 
 export type HttpRun = Run<ResponsePolicy>;
 export type StoreAs = NonNullable<Settings['storeAs']>;
@@ -74,6 +74,11 @@ export class ResponsePolicy implements ResultPolicy {
     return isUnsure(response);
   }
 
+  isRejection(result: Result): boolean {
+    const status = 'value' in result ? statusOf(result.value) : 0;
+    return status >= 400 && status < 500;
+  }
+
   serialise(result: Result): Payload {
     return { json: serialise('value' in result ? result.value : undefined, this.settings.replayCookies) };
   }
@@ -81,10 +86,18 @@ export class ResponsePolicy implements ResultPolicy {
   async toStored({ json }: Payload): Promise<Payload> {
     for (const edit of this.#nesting?.storeAs ?? [this.settings.storeAs]) {
       if (!edit) continue;
-      const stored = await edit(JSON.parse(json));
+      const copy = JSON.parse(json);
+      const body = Object(copy).body;
+      let stored = await edit(copy);
       if (stored === undefined || stored === null) throw new Error('storeAs returned nothing');
+      if (hasStatus(stored) && stored.body !== body) stored = this.withEditedBody(stored);
       json = serialise(stored, this.settings.replayCookies);
     }
     return { json };
+  }
+
+  /** Takes off the headers that describe the body as it was before `storeAs`. */
+  protected withEditedBody(response: GatewayResponse): GatewayResponse {
+    return withoutHeader(response, 'content-length');
   }
 }

@@ -15,6 +15,8 @@ export interface Refusal {
   code: RefusalCode;
   message: string;
   requestId: string;
+  /** The request's key, if it had a valid one. The caller chose it, so treat it as text. */
+  key?: string;
 }
 
 interface Row {
@@ -81,12 +83,13 @@ interface Wording {
 
 export function refusalResponse(
   code: RefusalCode,
-  { requestId, multiValue }: { requestId: string; multiValue: boolean },
+  { requestId, key, multiValue }: { requestId: string; key: string | undefined; multiValue: boolean },
   settings: Wording,
   logFields: LogFields,
 ): GatewayResponse {
   const { statusCode, message, retryAfterSeconds } = REFUSALS[code];
-  const refusal = { statusCode, code, message: worded(message, settings), requestId };
+  const refusal: Refusal = { statusCode, code, message: worded(message, settings), requestId };
+  if (key !== undefined && code !== 'idempotency_key_invalid') refusal.key = key;
   let response: GatewayResponse;
   try {
     response = settings.formatRefusal(refusal);

@@ -97,7 +97,7 @@ function withoutCookies(response: GatewayResponse): GatewayResponse {
 }
 
 /** It never changes `response`, and copies it only if the header is there. */
-function withoutHeader(response: GatewayResponse, unwanted: string): GatewayResponse {
+export function withoutHeader(response: GatewayResponse, unwanted: string): GatewayResponse {
   let kept = response;
   for (const field of ['headers', 'multiValueHeaders'] as const) {
     for (const name in response[field]) {

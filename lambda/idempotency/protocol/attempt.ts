@@ -31,6 +31,10 @@ export interface Attempt extends Fingerprints, Timed {
   /** For a step: the operation that it is part of, and whose lease and end it shares. */
   parentOperation?: Operation;
   logFields: LogFields;
+  /** The claim's length where there is no deadline. */
+  leaseWithoutDeadlineMs: number;
+  /** Gives an id that no other attempt can have. */
+  newId(): string;
 }
 
 /** An attempt that holds its key, and so may run its function. In a mode with no claim, `claim` is never written. */

@@ -11,7 +11,7 @@ export const LAST_MOMENT_MS = 1000;
 
 /** Code can run a little past its deadline, and instances' clocks differ. */
 const LEASE_MARGIN_MS = 2000;
-const LEASE_WITHOUT_CONTEXT_MS = 60_000;
+export const LEASE_WITHOUT_CONTEXT_MS = 60_000;
 const CALL_MS = 4000;
 const RECORD_MS = 10_000;
 /** Kept back from the deadline, to hand the response to Lambda. */
@@ -19,9 +19,12 @@ const RETURN_MS = 200;
 /** Kept back from waiting for steps, to write the record as well. */
 const SETTLE_MS = 500;
 
-export function leaseMs({ remainingMs }: Timed): number {
+export function leaseMs({
+  remainingMs,
+  leaseWithoutDeadlineMs,
+}: Timed & { leaseWithoutDeadlineMs: number }): number {
   const leftMs = remainingMs();
-  return leftMs === Infinity ? LEASE_WITHOUT_CONTEXT_MS : leftMs + LEASE_MARGIN_MS;
+  return leftMs === Infinity ? leaseWithoutDeadlineMs : leftMs + LEASE_MARGIN_MS;
 }
 
 /** One claim, read or release. It takes half of what is left at most, so that what follows has time too. */

@@ -26,7 +26,8 @@ export function newClaim(
     atMostOnce,
     ...termsOf(attempt, seen, nowMs),
   };
-  if (mode.opensWith !== 'claim') return claim;
+  // Such a claim is never written. But if an earlier attempt was here, the record may need these names.
+  if (mode.opensWith !== 'claim' && !seen) return claim;
   const { org, name, key = '', requestId } = identity;
   const last = { org, name, key, step: parentOperation && labels, atMs: nowMs, requestId };
   // A request's `pk` has its whole org and key, so a second copy is not worth another write unit.

@@ -1,5 +1,4 @@
 // The moves of an attempt that has no result to store: it frees, pauses or seals its key, or keeps its claim.
-import { randomUUID } from 'node:crypto';
 import type { Guard, Paused } from '../store/entry.ts';
 import { mayYetWork } from '../store/faults.ts';
 import { put, read, release } from '../store/store.ts';
@@ -79,12 +78,12 @@ async function pauseAndLog({ attempt, claim, operation }: Hold, guard: Guard): P
 
 /** The paused item gets a token of its own, so that no late write can match it. Gives whether it was written. */
 export async function pause(
-  { table }: Attempt,
+  { table, newId }: Attempt,
   item: Omit<Paused, 'state'>,
   guard: Guard,
   withinMs: number,
 ): Promise<boolean> {
-  const paused: Paused = { ...item, state: 'paused', ownerToken: randomUUID() };
+  const paused: Paused = { ...item, state: 'paused', ownerToken: newId() };
   const { written, found } = await put(table, paused, guard, withinMs, mayYetWork);
   return written || (found?.state === 'paused' && found.ownerToken === paused.ownerToken);
 }

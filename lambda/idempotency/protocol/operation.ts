@@ -4,6 +4,7 @@
 // operation's steps end when it does, and an attempt decides once, as it begins, which operation it is part of.
 // So it sees all of the finished steps or none of them, however long it then runs.
 import { type Claim, endOf, type Readable, type State, type StepList } from '../store/entry.ts';
+import { Progress } from './progress.ts';
 
 /** TTL must not sweep a step from under an attempt that began just in time. Lambda's longest takes 15 minutes. */
 export const STEP_GRACE_SECONDS = 3600;
@@ -26,6 +27,7 @@ export class Operation {
   #isIncomplete: boolean;
   /** Another service may have acted under a `downstreamKey`, or a route under a record of its own. */
   #mayHaveActedElsewhere: boolean;
+  readonly #progress: Progress | undefined;
 
   constructor(
     claim: Claim,
@@ -41,6 +43,7 @@ export class Operation {
     this.#isIncomplete = tookOver || Boolean(claim.steps?.isIncomplete);
     // A paused item does not say why it is paused.
     this.#mayHaveActedElsewhere = resumed;
+    if (tookOver || resumed) this.#progress = new Progress(claim.steps?.labels ?? [], resumed);
   }
 
   /** If so, the key belongs to this request, and a failure pauses it. */
@@ -61,10 +64,15 @@ export class Operation {
     return endOf(step) >= this.#endsAt || endOf(step) * 1000 > this.#beganAtMs + CLOCK_MARGIN_MS;
   }
 
+  noteStepCalled(labels: readonly string[]): void {
+    this.#progress?.noteStepReached(labels);
+  }
+
   /** Takes in a step that an earlier attempt left. Later steps build on it, so they must not outlast it. */
   noteStepFound(labels: readonly string[], step: Readable, state: State): void {
     // A running step has no result yet, and its claim may be only a late copy of a call from an earlier operation.
     if (state !== 'running') this.#endsAt = Math.min(this.#endsAt, endOf(step));
+    if (state !== 'running') this.#progress?.noteStepAnswered(labels);
     // An attempt that failed to list this step has not listed the steps inside it either.
     if (!this.#steps.has(JSON.stringify(labels))) this.noteUnlistedSteps();
     this.noteStepClaimed(labels);
@@ -80,6 +88,12 @@ export class Operation {
 
   markMayBeHalfDone(): void {
     this.#mayHaveActedElsewhere = true;
+    this.#progress?.noteCallOut();
+  }
+
+  /** The function has given the result that is to be stored. */
+  noteAnswer(isRejection: boolean): void {
+    this.#progress?.noteAnswer(isRejection);
   }
 
   noteUnlistedSteps(): void {
@@ -91,8 +105,10 @@ export class Operation {
     return this.#isIncomplete || this.#steps.size > 0 ? this.#stepList() : undefined;
   }
 
-  /** The list for a record, where it serves only `inspect` and `forget`. An empty one would tell them nothing. */
+  /** The list for a record, where it serves only the command. An empty one would tell it nothing, unless it is marked. */
   finishedStepList(): StepList | undefined {
+    const unreached = this.#progress?.unreachedSteps();
+    if (unreached) return { ...this.#stepList(), unreached };
     return this.#steps.size > 0 ? this.#stepList() : undefined;
   }
 

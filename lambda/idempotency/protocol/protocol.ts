@@ -25,7 +25,6 @@
 // The owner of an abandoned or unknown claim can still finish, and no move leaves `finished`. Any write may
 // be applied with its reply lost, or arrive twice or late: a guard is fixed when it is built, and a writer
 // knows its own claim and record by their random ids.
-import { randomUUID } from 'node:crypto';
 import { type Claim, type Entry, isClaimOf, isSameRecord, isSameRequest } from '../store/entry.ts';
 import { isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from '../store/faults.ts';
 import { countdown } from '../store/retry.ts';
@@ -38,7 +37,7 @@ import { pause } from './give-up.ts';
 import { stateFor, whileHeld, whileOwnedBy, whileStill } from './guards.ts';
 import { log } from './log.ts';
 import { Operation } from './operation.ts';
-import { prepareRecord, replay } from './record.ts';
+import { prepareRecord, replay, warnOfEarlyAnswer } from './record.ts';
 
 /** Even with no time to wait, a key is tried this often: to claim it, to take it over, and to start again. */
 const MIN_ROUNDS = 3;
@@ -48,7 +47,8 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
   const cached = attempt.cache?.get(attempt.pk);
   if (cached) return isSameRequest(cached, attempt) ? replay(cached.json) : REUSED;
 
-  const ownerToken = randomUUID();
+  attempt.parentOperation?.noteStepCalled(attempt.labels);
+  const ownerToken = attempt.newId();
   const waitLeftMs = countdown(waitMs(attempt));
   let seen: Entry | undefined;
   try {
@@ -127,8 +127,10 @@ export async function record(hold: Hold, toPayload: ToPayload, commitMayLandLate
   const { entry, cached } = await prepareRecord(hold, toPayload, leftMs);
   try {
     const { written, found } = await put(attempt.table, entry, whileHeld(hold), leftMs(), mayYetWork);
-    if (written || isSameRecord(entry, found)) attempt.cache?.set(attempt.pk, cached);
-    else if (mode.replaysWinner || (commitMayLandLate && found?.state === 'finished'))
+    if (written || isSameRecord(entry, found)) {
+      attempt.cache?.set(attempt.pk, cached);
+      if (entry.steps?.unreached) warnOfEarlyAnswer(attempt, entry.steps.unreached);
+    } else if (mode.replaysWinner || (commitMayLandLate && found?.state === 'finished'))
       return answerAsDuplicate(attempt, found);
     else if (mode.opensWith === 'claim') throw new Error("The claim is no longer this request's");
     return { kind: 'ran' };

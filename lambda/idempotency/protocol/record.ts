@@ -1,6 +1,5 @@
 // From a response to its record, and back.
-import { randomUUID } from 'node:crypto';
-import type { FinishedRecord } from '../store/entry.ts';
+import type { Claim, FinishedRecord, StepList } from '../store/entry.ts';
 import { pack, unpack } from '../store/packing.ts';
 import { countdown } from '../store/retry.ts';
 import { put } from '../store/store.ts';
@@ -8,7 +7,7 @@ import type { Attempt, Ending, Hold, ToPayload } from './attempt.ts';
 import { callMs } from './budgets.ts';
 import type { Cached } from './cache.ts';
 import { log } from './log.ts';
-import { STEP_GRACE_SECONDS } from './operation.ts';
+import { type Operation, STEP_GRACE_SECONDS } from './operation.ts';
 
 /** The most that Lambda returns: 6 MiB, and the 100 bytes more that it allows. */
 export const MAX_JSON_BYTES = 6_291_556;
@@ -35,7 +34,7 @@ export async function prepareRecord(
 
 function headOf({ attempt, claim, claimedAtMs, operation }: Hold): Omit<FinishedRecord, 'response'> {
   const { pk, fingerprint, canonical, ttlSeconds, parentOperation } = attempt;
-  const head = { state: 'finished', pk, fingerprint, canonical, recordId: randomUUID() } as const;
+  const head = { state: 'finished', pk, fingerprint, canonical, recordId: attempt.newId() } as const;
   if (parentOperation)
     return {
       ...head,
@@ -44,7 +43,19 @@ function headOf({ attempt, claim, claimedAtMs, operation }: Hold): Omit<Finished
     };
   // However old the operation is, this answer may be lost on its way, and the retry must still find it.
   const expiresAt = Math.max(claim.expiresAt, Math.ceil(claimedAtMs / 1000) + ttlSeconds);
-  return { ...head, expiresAt, steps: operation.finishedStepList() };
+  return { ...head, expiresAt, ...listOf(claim, operation) };
+}
+
+/** `list` shows a record that came early, and needs to know whose it is. */
+function listOf(claim: Claim, operation: Operation): Pick<FinishedRecord, 'steps' | 'lastAttempt'> {
+  const steps = operation.finishedStepList();
+  return { steps, lastAttempt: steps?.unreached && claim.lastAttempt };
+}
+
+export function warnOfEarlyAnswer({ logFields }: Attempt, [step]: NonNullable<StepList['unreached']>): void {
+  const missed = step ? 'a step that an earlier attempt had reached' : 'any step or downstreamKey';
+  const message = `A retry answered without reaching ${missed}, and that answer is stored, so the operation may stay half done. If a check met the earlier attempt's own write, put that check in a step`;
+  log('warn', message, { ...logFields, step });
 }
 
 export async function replayRecord(attempt: Attempt, record: FinishedRecord): Promise<Ending> {
@@ -61,11 +72,16 @@ export function replay(json: string | undefined): Ending {
 }
 
 /** A commit's record lists the steps that came before it. Those that followed are added, for `inspect` and `forget`. */
-export async function listLaterSteps({ attempt, operation }: Hold, record: FinishedRecord): Promise<void> {
-  const steps = operation.finishedStepList();
-  if (attempt.parentOperation || JSON.stringify(steps) === JSON.stringify(record.steps)) return;
+export async function listLaterSteps(
+  { attempt, claim, operation }: Hold,
+  record: FinishedRecord,
+): Promise<void> {
+  if (attempt.parentOperation) return;
+  const list = listOf(claim, operation);
+  if (list.steps?.unreached) warnOfEarlyAnswer(attempt, list.steps.unreached);
+  if (JSON.stringify(list.steps) === JSON.stringify(record.steps)) return;
   const guard = { requires: 'record', recordId: record.recordId } as const;
-  await put(attempt.table, { ...record, steps }, guard, callMs(attempt)).catch((error: unknown) =>
+  await put(attempt.table, { ...record, ...list }, guard, callMs(attempt)).catch((error: unknown) =>
     log('warn', 'The steps that followed the commit were not listed', attempt.logFields, error),
   );
 }

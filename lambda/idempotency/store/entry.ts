@@ -16,6 +16,8 @@ interface Common extends Fingerprints {
   graceSeconds?: number | undefined;
   /** On a request's or a `once` call's item: the steps that its operation has left. */
   steps?: StepList | undefined;
+  /** As `encodeLastAttempt` gives it. A record has it only if it has `unreached`. Absent before version 0.4. */
+  lastAttempt?: string | undefined;
 }
 
 export interface StepList {
@@ -23,15 +25,12 @@ export interface StepList {
   labels: string[][];
   /** There may be steps that `labels` does not have. */
   isIncomplete: boolean;
-}
-
-interface Unfinished extends Common {
-  /** As `encodeLastAttempt` gives it. Absent on an item from before version 0.4. */
-  lastAttempt?: string | undefined;
+  /** Only on a record whose last attempt answered early: the steps that it left out, which may be none. */
+  unreached?: (readonly string[])[] | undefined;
 }
 
 /** One request's right to run the operation, until its lease ends. */
-export interface Claim extends Unfinished {
+export interface Claim extends Common {
   state: 'running';
   ownerToken: string;
   /** 0 once the owner of an `atMostOnce` claim has reported that it failed. */
@@ -41,7 +40,7 @@ export interface Claim extends Unfinished {
 }
 
 /** An operation whose last attempt failed, and that may be half done. Only the same request may go on. */
-export interface Paused extends Unfinished {
+export interface Paused extends Common {
   state: 'paused';
   /** No attempt has it. It lets a guard tell this item from any later one. */
   ownerToken: string;

@@ -26,7 +26,7 @@ export function itemOf(entry: Readable): Item {
   if (entry.canonical) item.canonical = { S: entry.canonical };
   if (entry.graceSeconds) item.graceSeconds = { N: String(entry.graceSeconds) };
   if (entry.steps) item.steps = { S: stepsJsonOf(entry.steps) };
-  if (entry.state !== 'finished' && entry.lastAttempt) item[LAST_ATTEMPT] = { S: entry.lastAttempt };
+  if (entry.lastAttempt) item[LAST_ATTEMPT] = { S: entry.lastAttempt };
   if (entry.state === 'paused') {
     // Versions before 0.3 read a claim whose lease has ended, and so let only the same request take it.
     return {
@@ -83,30 +83,36 @@ export function entryOf(item: Item): Entry {
       expiresAt,
       graceSeconds,
       steps: item.steps && stepsOf(item.steps),
+      lastAttempt: item[LAST_ATTEMPT]?.S,
     };
     const recordId = item.recordId?.S;
     const response = responseOf(item);
     if (recordId && response) return { state: 'finished', ...common, recordId, response, format };
     const ownerToken = item.ownerToken?.S;
-    const lastAttempt = item[LAST_ATTEMPT]?.S;
-    if (ownerToken && item.paused?.BOOL) return { state: 'paused', ...common, ownerToken, lastAttempt };
+    if (ownerToken && item.paused?.BOOL) return { state: 'paused', ...common, ownerToken };
     const atMostOnce = item.unknownAtMs !== undefined;
     const leaseEndsAtMs = Number((item.unknownAtMs ?? item.leaseEndsAtMs)?.N);
     if (ownerToken && Number.isFinite(leaseEndsAtMs))
-      return { state: 'running', ...common, ownerToken, leaseEndsAtMs, atMostOnce, lastAttempt };
+      return { state: 'running', ...common, ownerToken, leaseEndsAtMs, atMostOnce };
   }
   return { state: 'unreadable', expiresAt: Number.isFinite(expiresAt) ? expiresAt : Infinity };
 }
 
-export function stepsJsonOf({ labels, isIncomplete }: StepList): string {
-  return JSON.stringify({ labels, mayBeShort: isIncomplete });
+/** `unreached` holds places in `labels`, since a second copy of them might not fit beside the response. */
+export function stepsJsonOf({ labels, isIncomplete, unreached }: StepList): string {
+  const texts = unreached?.map((path) => JSON.stringify(path));
+  const places =
+    texts && labels.flatMap((path, place) => (texts.includes(JSON.stringify(path)) ? [place] : []));
+  return JSON.stringify({ labels, mayBeShort: isIncomplete, unreached: places });
 }
 
 /** No step depends on the list to be found, so a damaged one counts as incomplete. */
 function stepsOf({ S = '' }: AttributeValue): StepList {
   try {
-    const { labels, mayBeShort } = JSON.parse(S) as { labels: unknown[][]; mayBeShort: unknown };
-    return { labels: labels.map((path) => path.map(String)), isIncomplete: mayBeShort !== false };
+    const stored = JSON.parse(S) as { labels: unknown[][]; mayBeShort: unknown; unreached?: number[] };
+    const labels = stored.labels.map((path) => path.map(String));
+    const unreached = stored.unreached && labels.filter((_, place) => stored.unreached?.includes(place));
+    return { labels, isIncomplete: stored.mayBeShort !== false, ...(unreached && { unreached }) };
   } catch {
     return { labels: [], isIncomplete: true };
   }

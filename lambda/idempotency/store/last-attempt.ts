@@ -1,4 +1,4 @@
-// What an unfinished item tells an operator: whose it is, and when it was last tried. No move depends on it.
+// What the item of a half-done operation tells an operator: whose it is, and when it was last tried. No move depends on it.
 import { digestOf } from './keys.ts';
 
 /** The attribute's name is long so that no key or index of a user's table will have it. */

@@ -3,6 +3,7 @@ import { brotliCompressSync, brotliDecompressSync, constants } from 'node:zlib';
 import type { FinishedRecord, StoredResponse } from './entry.ts';
 import { pieceItemOf, stepsJsonOf } from './item.ts';
 import { piecePkOf } from './keys.ts';
+import { LAST_ATTEMPT } from './last-attempt.ts';
 import { TOO_SHORT_MS } from './retry.ts';
 import { WRITE_UNIT_BYTES } from './size.ts';
 import { getItem, putItem, type Table } from './store.ts';
@@ -55,13 +56,15 @@ export async function pack(
   return { encoding: 'pieces', value: count };
 }
 
-function overheadBytesOf({ schema }: Table, { pk, canonical, graceSeconds, steps }: RecordHead): number {
+function overheadBytesOf({ schema }: Table, head: RecordHead): number {
+  const { pk, canonical, graceSeconds, steps, lastAttempt } = head;
   // The last two texts are a little longer than what they add to an item.
   const text = pk + (steps ? `{"steps":${stepsJsonOf(steps)}}` : '') + (schema ? JSON.stringify(schema) : '');
   return (
     RECORD_OVERHEAD_BYTES +
     (canonical ? CANONICAL_BYTES : 0) +
     (graceSeconds ? GRACE_BYTES : 0) +
+    (lastAttempt ? Buffer.byteLength(LAST_ATTEMPT + lastAttempt) : 0) +
     Buffer.byteLength(text)
   );
 }

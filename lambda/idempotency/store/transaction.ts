@@ -1,9 +1,9 @@
 // The store's verb for `commit`. It has its own file so that only bundles that use `commit` get
 // @aws-sdk/lib-dynamodb.
-import { randomUUID } from 'node:crypto';
 import { TransactWriteCommand, type TransactWriteCommandInput } from '@aws-sdk/lib-dynamodb';
 import type { FinishedRecord, Guard } from './entry.ts';
 import { isBusyReason, isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from './faults.ts';
+import { uniqueId } from './ids.ts';
 import { type Item, itemOf } from './item.ts';
 import { type Connection, withRetries } from './retry.ts';
 import { toSchema } from './schema.ts';
@@ -29,14 +29,15 @@ export type TransactionResult =
   /** No verdict, on the transaction or on its guard. It may have been applied, or may be yet. */
   | { kind: 'unknown'; error: unknown };
 
-/** Every copy carries one token, so DynamoDB applies the transaction once however often it arrives. */
+/** Every copy carries one `token`, so DynamoDB applies the transaction once however often it arrives. */
 export async function transact(
   connection: Connection,
   writes: readonly CommitWrite[],
+  token: string,
   withinMs: number,
   shouldRetry?: (error: SdkError) => boolean,
 ): Promise<void> {
-  const input = { TransactItems: [...writes], ClientRequestToken: randomUUID() };
+  const input = { TransactItems: [...writes], ClientRequestToken: token };
   // A plain client sends this command too. DynamoDBDocumentClient.from() would change the user's client.
   const send = (abortSignal: AbortSignal): Promise<unknown> =>
     connection.client.send(new TransactWriteCommand(input), { abortSignal });
@@ -65,7 +66,7 @@ export async function transactWithRecord(
     return isTransient(error);
   };
   try {
-    await transact(table, [...writes, { Put }], withinMs, shouldRetry);
+    await transact(table, [...writes, { Put }], uniqueId(record.recordId), withinMs, shouldRetry);
     return { kind: 'written' };
   } catch (caught) {
     const error = caught as SdkError;

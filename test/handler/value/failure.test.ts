@@ -233,7 +233,9 @@ describe('a handler that branches on a failure', () => {
 
   test('is warned without it', async () => {
     const { op } = await twice(['card'], pay());
-    expect(logs(op.key)).toEqual([expect.stringMatching(/a retry will run it again.*shouldRetry.*"card"/)]);
+    expect(logs(op.key)).toEqual([
+      expect.stringMatching(/if the handler runs again, so does this step.*shouldRetry.*"card"/),
+    ]);
   });
 
   test('does not ship what it has refunded', async () => {

@@ -51,7 +51,9 @@ export function runOf(context: object, helper: string, label?: unknown): Run {
   }
   throw new TypeError(
     `${helper} got a context that the middleware has not seen. Wrap the handler with wrap(), idempotency() or ` +
-      'once(), and pass on the context object that it receives, not a copy. In a unit test, pass testContext() ' +
+      'once(), and pass on the context object that it receives, not a copy. In an app, pass ' +
+      "c.get('idempotency') or req.idempotency. " +
+      'In a unit test, pass testContext() ' +
       'from middy-idempotency-key/testing.',
   );
 }

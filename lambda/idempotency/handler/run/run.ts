@@ -1,8 +1,7 @@
 // The life of one call of a user's function, be it a handler, a `once` function or a step:
 // `open`, then any steps and commits, then `close`. Nothing else opens or settles a key.
-import { randomUUID } from 'node:crypto';
 import type { Attempt, Ending, Hold, Identity, Payload, ToPayload } from '../../protocol/attempt.ts';
-import { stepsMs } from '../../protocol/budgets.ts';
+import { LEASE_WITHOUT_CONTEXT_MS, stepsMs } from '../../protocol/budgets.ts';
 import type { CommitResult } from '../../protocol/commit.ts';
 import { giveUp } from '../../protocol/give-up.ts';
 import { type LogFields, log } from '../../protocol/log.ts';
@@ -10,6 +9,7 @@ import { modeOf } from '../../protocol/mode.ts';
 import type { RefusalCode } from '../../protocol/outcome.ts';
 import { begin } from '../../protocol/protocol.ts';
 import type { Fingerprints } from '../../store/entry.ts';
+import { uniqueId } from '../../store/ids.ts';
 import { stepPkOf } from '../../store/keys.ts';
 import { isDurable, type LambdaContext, remainingMsOf } from '../context.ts';
 import type { Engine } from '../engine.ts';
@@ -28,6 +28,8 @@ export interface ResultPolicy {
   judge(result: Result, run: Run): Verdict | Promise<Verdict>;
   /** It throws if the result cannot be stored. */
   serialise(result: Result, run: Run): Payload;
+  /** Whether a result that is stored says no: a 4xx, or a kept failure. */
+  isRejection(result: Result): boolean;
   /** A last edit, for a result that is really going to be stored. */
   toStored?(payload: Payload): Promise<Payload>;
   /** It throws if a result of this kind cannot be given to `commit`. */
@@ -111,6 +113,8 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
 
   readonly remainingMs = (): number => remainingMsOf(this.context);
 
+  readonly newId = (): string => uniqueId(this.identity.requestId, this.context.awsRequestId);
+
   get isOpen(): boolean {
     return this.#isOpen;
   }
@@ -162,7 +166,7 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
 
   /** Takes the place of the key in `downstreamKey`, where there is none. */
   get nonce(): string {
-    this.#nonce ??= this.seam?.nonceFor?.(this) ?? randomUUID();
+    this.#nonce ??= this.seam?.nonceFor?.(this) ?? this.newId();
     return this.#nonce;
   }
 
@@ -177,13 +181,31 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
       : `The call of "${this.identity.name}"`;
   }
 
+  /** A `once` function may take as long as the route that calls it. */
+  get #leaseWithoutDeadlineMs(): number {
+    const { leaseSeconds } = this.engine.settings;
+    if (leaseSeconds) return leaseSeconds * 1000;
+    return Math.max(LEASE_WITHOUT_CONTEXT_MS, this.caller ? this.caller.#leaseWithoutDeadlineMs : 0);
+  }
+
   /** Takes the key. If it gives an ending, that is the answer, and the function must not be called. */
   open(pk: string, request: Fingerprints): Promise<Ending | undefined> {
-    const { engine, identity, labels, logFields, remainingMs } = this;
-    const { cache, mode } = engine;
-    const { ttlSeconds } = engine.settings;
-    const common = { cache, mode, ttlSeconds, pk, identity, labels, logFields, remainingMs, ...request };
-    return this.#begin(() => ({ ...common, table: engine.table(remainingMs) }));
+    const { engine, identity, labels, logFields, remainingMs, newId } = this;
+    return this.#begin(() => ({
+      table: engine.table(remainingMs),
+      cache: engine.cache,
+      mode: engine.mode,
+      pk,
+      fingerprint: request.fingerprint,
+      canonical: request.canonical,
+      ttlSeconds: engine.settings.ttlSeconds,
+      leaseWithoutDeadlineMs: this.#leaseWithoutDeadlineMs,
+      identity,
+      labels,
+      logFields,
+      remainingMs,
+      newId,
+    }));
   }
 
   /** The same for a step, whose key comes from its parent's. */
@@ -239,7 +261,7 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
   commit(value: unknown, send: (toPayload: ToPayload) => Promise<CommitResult | undefined>): Promise<void> {
     this.policy.checkCommit?.();
     return this.commits.add(
-      () => this.snapshotOf({ value }),
+      () => this.#answerWith({ value }),
       (snapshot) => {
         this.policy.nesting?.checkKeyIsOwn();
         return send(() => this.#toStored(snapshot));
@@ -267,8 +289,8 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
       : await policy.judge(result, this);
     this.#verdict = verdict;
     timeout.noteVerdict(verdict);
-    if (verdict === 'store' && !this.snapshot) this.#returned = this.snapshotOf(result);
-    if (this.#steps?.isAnyRunning && !(await this.#steps.waitForAll(stepsMs(this)))) this.#abandonSteps();
+    if (verdict === 'store' && !this.snapshot) this.#returned = this.#answerWith(result);
+    if (this.#steps?.isAnyRunning) await this.#waitForSteps();
     timeout.noteEnd(verdict);
     if (this.#commits?.pending) await this.#commits.pending;
     if (!this.#hold) return { kind: verdict === 'store' ? 'ran' : 'given up' };
@@ -309,6 +331,11 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
     }
   }
 
+  #answerWith(result: Result): Snapshot {
+    if (!this.parent) this.#hold?.operation.noteAnswer(this.policy.isRejection(result));
+    return this.snapshotOf(result);
+  }
+
   #toStored({ payload }: Snapshot): ReturnType<ToPayload> {
     if (payload instanceof Error) throw payload;
     return this.policy.toStored?.(payload) ?? payload;
@@ -319,7 +346,11 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
     if (this.parent && code === 'idempotency_outcome_unknown') this.#notes?.noteUnknownStep();
   }
 
-  #abandonSteps(): void {
+  async #waitForSteps(): Promise<void> {
+    // A server has no deadline, so there the lease ends the wait.
+    const hold = this.engine.settings.leaseSeconds ? this.#hold : undefined;
+    const leaseLeftMs = (hold?.claim.leaseEndsAtMs ?? Infinity) - Date.now();
+    if (await this.steps.waitForAll(Math.max(0, Math.min(stepsMs(this), leaseLeftMs)))) return;
     this.timeout.noteAbandonedSteps();
     if (!this.#hold) return;
     // That step may yet start others, which no list will have.

@@ -11,11 +11,12 @@ import { verdictOn } from './failure.ts';
 import { failureOf, payloadOfFailure } from './kept-failure.ts';
 
 const BRANCH_ADVICE =
-  ', and a retry will run it again. If you go on to another step in its place, give it shouldRetry: false';
+  ', and its failure is not kept: if the handler runs again, so does this step. If you go on to another step in its place, give it shouldRetry: false';
 
 export function valuePolicy(options: RetryOptions): ResultPolicy {
   return {
     judge: (result, run) => ('value' in result ? 'store' : verdictOn(result.error, options, run)),
+    isRejection: (result) => 'error' in result,
     serialise: (result, run) =>
       'value' in result ? payloadOfValue(result.value, run) : payloadOfFailure(result.error),
   };

@@ -76,7 +76,7 @@ async function admitRoute(route: Identified, router: HttpRun | undefined): Promi
     // A retry meets the router first, with any path prefix still on.
     fingerprints: lender && { fingerprint: lender.fingerprint, canonical: lender.canonical },
     onEnding(ending) {
-      if (ending.paused) pauseRouter(run);
+      if (ending.paused || run.hold?.resumed) pauseRouter(run);
       endLoan?.(ending);
     },
   });
@@ -145,7 +145,7 @@ function joins(route: HttpRun, router: HttpRun): boolean {
   return true;
 }
 
-/** A route's own record was paused. If its router were freed, another body could take the key and keep the retry out. */
+/** A route's own record is or was paused. If its router were freed, another body could take the key and keep the retry out. */
 function pauseRouter({ caller, identity }: HttpRun): void {
   if (caller?.identity.key === identity.key) caller?.markMayBeHalfDone();
 }
