@@ -9,9 +9,16 @@ import { replayOf } from '../../support/harness.ts';
 import { commandFrom, EXAMPLES, PAGES } from '../../support/manual.ts';
 import { ROOT, succeed } from '../../support/run.ts';
 import { findingsOf } from '../../support/template.ts';
-import { faultsOf, project, propertiesOf, synthesize } from './printed.ts';
+import { bundleOf, callBundle, faultsOf, project, propertiesOf, synthesize } from './printed.ts';
 
 const { folder, read } = project(['refunds.ts', 'app.ts', 'in-vpc.ts']);
+
+async function expectReplay(bundle, handler) {
+  const request = event(crypto.randomUUID());
+  const send = async () => (await callBundle(bundle, handler, request)).response;
+  const first = await send();
+  expect([first.statusCode, await send()]).toEqual([201, replayOf(first)]);
+}
 
 describe("the README's stack, in a VPC and with a destination for failed events", () => {
   let template;
@@ -32,6 +39,15 @@ describe("the README's stack, in a VPC and with a destination for failed events"
     expect(faultsOf(template)).toEqual([]);
     expect(propertiesOf(template, 'ApiGatewayV2::Route')).toMatchObject([{ RouteKey: 'POST /refunds' }]);
     expect(JSON.stringify(template.Outputs.Url.Value)).toMatch(/ApiEndpoint.*"\/refunds"/);
+  });
+
+  test("prints its table's name", () => {
+    expect(template.Resources[template.Outputs.TableName.Value.Ref].Type).toBe('AWS::DynamoDB::Table');
+  });
+
+  test('has a bundle that needs no other package, and replays', () => {
+    const [fn] = propertiesOf(template, 'Lambda::Function');
+    return expectReplay(bundleOf(folder, fn), fn.Handler);
   });
 
   test("reaches DynamoDB, and trusts RDS's certificates", () => {

@@ -43,10 +43,11 @@ beforeAll(async () => {
     import { shareTable } from './share-table.ts';
     const [partitionKey, sortKey] = ['PK', 'SK'].map((name) => ({ name, type: 'S' }));
     const encryption = TableEncryptionV2.customerManagedKey(new Key(stack, 'Key'));
-    shareTable(new TableV2(stack, 'App', { partitionKey, sortKey, timeToLiveAttribute: 'ttl', encryption }), refunds);`;
+    const table = new TableV2(stack, 'App', { partitionKey, sortKey, timeToLiveAttribute: 'ttl', encryption });
+    shareTable(table, refunds);`;
   const app = read('app.ts')
     .replace("'Shop'", "'Shop', { env: { region: 'eu-west-1' } }")
-    .replace(/^new IdempotencyTable.*/m, shared);
+    .replace(/^const table = .*\n.*/m, shared);
   writeFileSync(join(folder, 'app.ts'), app);
   template = await synthesize(folder, 'app.ts', 'Shop');
   const [tableId, { Properties }] = resourceOf('DynamoDB::GlobalTable');

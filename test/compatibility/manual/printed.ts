@@ -1,6 +1,6 @@
 // Runs examples of the manual as they are printed, and lets time pass around them.
 import { randomUUID } from 'node:crypto';
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, afterEach } from '@jest/globals';
@@ -8,6 +8,7 @@ import { commandFrom, writeExamples } from '../../support/manual.ts';
 import { ROOT, succeed } from '../../support/run.ts';
 import { findingsOf } from '../../support/template.ts';
 import { linkModules } from '../modules.ts';
+import { invoke } from '../runtime/lambda.ts';
 
 export const MINUTE_MS = 60_000;
 export const HOUR_MS = 60 * MINUTE_MS;
@@ -75,6 +76,25 @@ export async function synthesize(folder, app, stack) {
   await succeed(process.execPath, [app], { cwd: folder, env: { CDK_OUTDIR: 'cdk.out' } });
   return JSON.parse(readFileSync(join(folder, `cdk.out/${stack}.template.json`), 'utf8'));
 }
+
+/**
+ * Runs a bundle as Lambda would, and gives its answer to one event. The copy has no node_modules above it, so an SDK
+ * that was left out of the bundle is not found.
+ */
+export async function callBundle(bundle, handler, request, { version = 4, env = {} } = {}) {
+  const root = mkdtempSync(join(tmpdir(), 'bundle-'));
+  cpSync(bundle, root, { recursive: true });
+  try {
+    const answer = await invoke(version, handler, request, { root, env: { NODE_PATH: undefined, ...env } });
+    if (answer.error) throw new Error(answer.output);
+    return answer;
+  } finally {
+    rmSync(root, { recursive: true });
+  }
+}
+
+/** The folder that `cdk deploy` would upload for this function. */
+export const bundleOf = (folder, { Code }) => join(folder, `cdk.out/asset.${Code.S3Key.replace('.zip', '')}`);
 
 /** What the validator says of a template. W3005 is about a dependency that CDK gives every function on its role. */
 export const faultsOf = (template) =>
