@@ -22,7 +22,10 @@ type Fake = (...args: never) => PromiseLike<unknown>;
  * };
  */
 export interface CrashTestOptions<TAnswer = Unspecified> {
-  /** Sends one operation under `key`, passes `context` on, and gives the answer. One key is always one request. */
+  /**
+   * Sends one operation under `key`, passes `context` on, and gives the answer. One key is always one request.
+   * The answer may be a web `Response`, whose body is then read to its end.
+   */
   invoke: (key: string, context: FakeContext) => TAnswer;
   /**
    * For each thing that the operation does: a fake from `fakeService`, a list of fakes that are alternatives, or a

@@ -2,6 +2,7 @@
 import type { Run } from '../../lambda/idempotency/handler/run/run.ts';
 import { hasStatus, isStoredByDefault, statusOf } from '../../lambda/idempotency/http/response.ts';
 import type { Outcome } from '../../lambda/wrap.ts';
+import { isResponse, readResponse } from './web-response.ts';
 
 export interface Answer {
   /** A `once` function has no status code, so it is `success`, `error`, or for a batch `batchItemFailures`. */
@@ -10,12 +11,30 @@ export interface Answer {
   isRetried: boolean;
   /** An `atMostOnce` function or step was refused because it may have run. */
   isUnknown: boolean;
-  /** What `invoke` gave, or else what it threw. */
+  /** What `invoke` gave, or else what it threw. A `Response` is here in a gateway's shape. */
   value?: unknown;
   error?: unknown;
+  /** Gives that `Response` again, with its body unread. */
+  copy?: () => Response;
 }
 
-export function answerOf(result: { value: unknown } | { error: unknown }, outcomes: Outcome[]): Answer {
+export type Received = { value: unknown; copy?: () => Response } | { error: unknown };
+
+/** Waits for all of the answer. It rejects only for a mistake in the test. */
+export async function receive(invoke: () => unknown): Promise<Received> {
+  let value: unknown;
+  try {
+    value = await invoke();
+  } catch (error) {
+    return { error };
+  }
+  if (!isResponse(value)) return { value };
+  if (value.bodyUsed)
+    throw new TypeError('crashTest cannot read the Response, because invoke has read it. Read it in check.');
+  return readResponse(value).catch((error: unknown) => ({ error }));
+}
+
+export function answerOf(result: Received, outcomes: Outcome[]): Answer {
   const isUnknown = outcomes.some(
     ({ code, stepUnknown }) => stepUnknown || code === 'idempotency_outcome_unknown',
   );
@@ -30,7 +49,7 @@ export function answerOf(result: { value: unknown } | { error: unknown }, outcom
       (code === 'idempotency_request_in_progress' || code === 'idempotency_store_unavailable'),
   );
   const status = hasStatus(value) ? Number(value.statusCode) : 'success';
-  return { status, isRetried: isToldToRetry || !isStoredByDefault(value), isUnknown, value };
+  return { status, isRetried: isToldToRetry || !isStoredByDefault(value), isUnknown, ...result };
 }
 
 /**

@@ -21,7 +21,7 @@ import { checkIsLocal } from '../local-table.ts';
 import { notProtected } from '../report/errors.ts';
 import type { Fault } from '../trials/moments.ts';
 import { Activity } from './activity.ts';
-import { type Answer, answerOf, hasBrokenOff } from './answer.ts';
+import { type Answer, answerOf, hasBrokenOff, type Received, receive } from './answer.ts';
 import { Claims, type Doubt } from './claims.ts';
 import { type Call, type TableCall, Trace } from './trace.ts';
 
@@ -89,16 +89,14 @@ export class Invocation implements Interceptor {
     };
     const context = { ...fakeContext(() => Math.max(0, Math.floor(leftMs()))), [SEAM]: seam };
     // Through the call chain, the seam also reaches a function that is not given the context.
-    const call = async (): Promise<unknown> => callChain.run(bareRun(context), invoke, this.#key, context);
+    const call = (): Promise<Received> =>
+      callChain.run(bareRun(context), receive, () => invoke(this.#key, context));
     return new Promise((resolve, reject) => {
       this.#resolve = resolve;
       this.#reject = reject;
       this.activity.timers
         .noteDuring(() => scope.run(this.#scope(), call))
-        .then(
-          (value) => this.#answer({ value }, seam),
-          (error: unknown) => this.#answer({ error }, seam),
-        )
+        .then((received) => this.#answer(received, seam))
         .then(resolve, reject);
     });
   }
@@ -151,7 +149,7 @@ export class Invocation implements Interceptor {
     return { kind: 'injected', error: fault.kind === 'refusal' ? fault.error : timeoutError(effect) };
   }
 
-  async #answer(result: Parameters<typeof answerOf>[0], { writes }: Seam<Run>): Promise<Answer> {
+  async #answer(result: Received, { writes }: Seam<Run>): Promise<Answer> {
     if (writes.length > 0)
       throw notProtected('commit was called for a request with no key, so nothing was written');
     const answer = answerOf(result, this.outcomes);

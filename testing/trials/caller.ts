@@ -90,11 +90,11 @@ export class Caller {
 
   /** Shows the user's `check` each of the answers, and gives its first objection. */
   async check(answers: Answer[], key: string): Promise<{ error: unknown } | undefined> {
-    for (const { value } of this.#check ? answers : []) {
+    for (const { value, copy } of this.#check ? answers : []) {
       // It may call the handler or a fake, and that is no effect of the next trial.
       this.#lastTotals = undefined;
       const objection = await this.#inTime(
-        this.#objectionTo(value, key),
+        this.#objectionTo(copy?.() ?? value, key),
         'check',
         'It must return or throw.',
       );
