@@ -2,6 +2,7 @@ import type { LambdaContext } from './idempotency/handler/context.ts';
 import type { Unspecified } from './idempotency/handler/options.ts';
 import { wrapBuffered } from './idempotency/http/lambda/buffered.ts';
 import type { IdempotencyOptions } from './idempotency/http/options.ts';
+import type { StreamedResponse } from './idempotency/http/response.ts';
 import { STREAMING } from './idempotency/http/stream/runtime.ts';
 import { wrapStreaming } from './idempotency/http/stream/streaming.ts';
 
@@ -30,15 +31,6 @@ type IfStream<TStream> = 0 extends 1 & TStream
     ? unknown
     : never;
 
-/** What `shouldStore` and `storeAs` get of a stream. A body that is not UTF-8 is in base64. */
-type StreamedResponse = {
-  statusCode: number;
-  headers: Record<string, string>;
-  cookies?: string[];
-  body: string;
-  isBase64Encoded: boolean;
-};
-
 /**
  * Makes a streaming Lambda handler safe to retry. The first caller gets its bytes as they are written, and every
  * repeat of the `Idempotency-Key` gets the same bytes without running it. If it throws or its stream is destroyed,
@@ -46,7 +38,10 @@ type StreamedResponse = {
  *
  * @example
  * export const handler = wrap(
- *   awslambda.streamifyResponse(async (event, stream) => pipeline(askModel(event.body), stream)),
+ *   awslambda.streamifyResponse(async (event, stream) => {
+ *     const head = { statusCode: 200, headers: { 'Content-Type': 'text/plain' } };
+ *     await pipeline(askModel(event.body), awslambda.HttpResponseStream.from(stream, head));
+ *   }),
  *   { org: 'my-shop' },
  * );
  */

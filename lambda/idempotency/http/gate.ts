@@ -67,6 +67,7 @@ export async function identify(
   const place = locate(org, key, { requestId, key }, maxPkBytes(engine.schema()));
   if (!place) return refuse('idempotency_org_missing');
   const run = newRun(engine, policy, context, { requestId, org: place.org, key });
+  policy.noteKeyed(request);
   warnIfPlaceholderKey(run);
   return { kind: 'identified', run, request, pk: place.pk };
 }

@@ -112,12 +112,13 @@ const RULES: Record<keyof IdempotencyOptions, Rule> = {
   ...SHARED_RULES,
 };
 
-/** `defaults` are those that depend on the way in. */
+/** `defaults` and `rules` are those that depend on the way in. */
 export function settingsOf(
   options: IdempotencyOptions | undefined,
-  defaults: Pick<Settings, 'org'>,
+  defaults: Pick<Settings, 'org'> & Partial<Settings>,
+  rules?: Record<string, Rule>,
 ): Settings {
-  const settings = parseOptions<Settings>(options, RULES, { ...DEFAULTS, ...defaults });
+  const settings = parseOptions<Settings>(options, { ...RULES, ...rules }, { ...DEFAULTS, ...defaults });
   const { concurrency, fingerprint } = settings;
   if (options?.key && options.header)
     throw setupError('give the "key" option or the "header" option, not both.');
@@ -127,8 +128,8 @@ export function settingsOf(
     );
   }
   if (typeof fingerprint === 'object') {
-    const rules = { query: FLAG, body: oneOf('bytes', 'json', 'none') };
-    settings.fingerprint = parseOptions(fingerprint, rules, {}, 'fingerprint.');
+    const parts = { query: FLAG, body: oneOf('bytes', 'json', 'none') };
+    settings.fingerprint = parseOptions(fingerprint, parts, {}, 'fingerprint.');
   }
   settings.methods = settings.methods.map((method) => method.toUpperCase());
   settings.given = Object.keys(options ?? {}).filter((name) => Object(options)[name] !== undefined);

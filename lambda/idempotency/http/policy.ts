@@ -6,6 +6,7 @@ import type { Payload } from '../protocol/attempt.ts';
 import { LAST_MOMENT_MS } from '../protocol/budgets.ts';
 import { log } from '../protocol/log.ts';
 import type { Settings } from './options.ts';
+import type { HttpRequest } from './request.ts';
 import { type GatewayResponse, hasStatus, isUnsure, serialise, statusOf, withoutHeader } from './response.ts';
 
 export type HttpRun = Run<ResponsePolicy>;
@@ -23,7 +24,11 @@ export class ResponsePolicy implements ResultPolicy {
   readonly source: unknown;
   /** The keyed request whose handler this one was called from, if any. */
   readonly outer = callChain.getStore() as HttpRun | undefined;
+  /** Whether the guard is middleware inside an app. */
+  readonly isApp: boolean = false;
+  #request: HttpRequest | undefined;
   #nesting: Nesting | undefined;
+  #hasRun = true;
 
   constructor(settings: Settings, source: unknown) {
     this.settings = settings;
@@ -33,6 +38,20 @@ export class ResponsePolicy implements ResultPolicy {
   /** The run whose timeout is this request's too. */
   get caller(): Run | undefined {
     return this.outer?.isOpen ? this.outer : undefined;
+  }
+
+  /** Absent unless the request has a key. */
+  get request(): HttpRequest | undefined {
+    return this.#request;
+  }
+
+  noteKeyed(request: HttpRequest): void {
+    this.#request = request;
+  }
+
+  /** The route was never reached, so no answer says anything about the operation. */
+  noteNotRun(): void {
+    this.#hasRun = false;
   }
 
   get nesting(): Nesting | undefined {
@@ -46,7 +65,7 @@ export class ResponsePolicy implements ResultPolicy {
   }
 
   async judge(result: Result, run: Run): Promise<Verdict> {
-    if (run.identity.key === undefined) return 'not done';
+    if (run.identity.key === undefined || !this.#hasRun) return 'not done';
     // After a timeout has aborted its calls, a handler's error response may hide an effect. A success is still true.
     if (run.timeout.hasFired && !('value' in result && statusOf(result.value) < 400)) return 'still running';
     const isLate = run.remainingMs() < LAST_MOMENT_MS;

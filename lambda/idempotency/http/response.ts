@@ -21,9 +21,25 @@ export interface GatewayResponse {
   isBase64Encoded?: boolean;
 }
 
+/** What `shouldStore` and `storeAs` get of a stream or an app. A body that is not UTF-8 is in base64. */
+export type StreamedResponse = {
+  statusCode: number;
+  headers: Record<string, string>;
+  cookies?: string[];
+  body: string;
+  isBase64Encoded: boolean;
+};
+
 /** Payload 2.0 takes anything without a `statusCode` as the body, so such a value is never edited. */
 export function hasStatus(value: unknown): value is GatewayResponse {
   return (value as Partial<GatewayResponse> | null | undefined)?.statusCode != null;
+}
+
+/** For a way in that sends a reply itself. A buffered handler may have stored a bare value, which is a 200's body. */
+export function asResponse(reply: unknown): GatewayResponse {
+  if (hasStatus(reply)) return reply;
+  const headers = { 'Content-Type': 'application/json', 'Idempotent-Replayed': 'true' };
+  return { statusCode: 200, headers, body: typeof reply === 'string' ? reply : JSON.stringify(reply) };
 }
 
 export function statusOf(response: unknown): number {

@@ -23,6 +23,8 @@ export class StreamPolicy extends ResponsePolicy {
 
   /** A commit stores its response, which a stream does not have until it has ended. */
   checkCommit(): void {
-    throw setupError('a streaming handler can commit only inside a step.');
+    throw setupError(
+      `${this.isApp ? "an app's route" : 'a streaming handler'} can commit only inside a step.`,
+    );
   }
 }

@@ -17,6 +17,9 @@ const { runs, helperListeners } = realm[SHARED];
 /** The keyed request whose handler made this call. A router may give its route a copy of the context, or none. */
 export const callChain: AsyncLocalStorage<Run> = realm[SHARED].callChain;
 
+/** The run that `context` stands for, or last stood for. */
+export const knownRunOf = (context: object): Run | undefined => runs.get(context);
+
 /** The open run that `context` stands for. */
 export function openRunOf(context: object): Run | undefined {
   const run = runs.get(context);

@@ -14,6 +14,7 @@ import { bind } from '../../handler/run/enclosing.ts';
 import type { Result } from '../../handler/run/result.ts';
 import { type Admission, admit, admitUnkeyed, type Identified, newRun } from '../gate.ts';
 import { asOrg, orgOf } from '../identity.ts';
+import { isSameRequest, runsAround, twoGuardsError } from '../one-guard.ts';
 import type { HttpRun, ResponsePolicy } from '../policy.ts';
 import { isEarlyTimeout } from './early-timeout.ts';
 import { readRequest } from './event.ts';
@@ -25,6 +26,8 @@ const ANOTHER_ORG =
 
 export async function admitKeyedRoute(route: Identified): Promise<Admission> {
   const { run, pk } = route;
+  const apps = runsAround(run.policy).filter((outer) => outer.policy.isApp && isSameRequest(route, outer));
+  if (apps.length > 0) throw twoGuardsError(apps);
   await protectResponse(run, async () => run.identity.org);
   const router = routersOf(run.policy, run.context).find(
     ({ hold }) => hold?.attempt.pk === pk && hold.attempt.table.name === run.engine.tableName(),
@@ -82,9 +85,9 @@ async function admitRoute(route: Identified, router: HttpRun | undefined): Promi
   });
 }
 
-/** The keyed requests whose handlers this one was called from, and that have not ended. Innermost first. */
-function enclosingRequests({ outer }: ResponsePolicy): HttpRun[] {
-  return outer ? [...(outer.isOpen && outer.hold ? [outer] : []), ...enclosingRequests(outer.policy)] : [];
+/** The wrapped handlers that this one was called from, and that have a key. Innermost first. */
+function enclosingRequests(policy: ResponsePolicy): HttpRun[] {
+  return runsAround(policy).filter((outer) => outer.hold && !outer.policy.isApp);
 }
 
 /** The routers whose key this route could share. */
