@@ -1,5 +1,6 @@
 // Sending one request again and again: which answers are retried, how often, and after what pause.
 import { IdempotentFetchError } from './error.ts';
+import { withIdleTimeout } from './idle-timeout.ts';
 import { type Settings, UNSAFE } from './options.ts';
 
 export type Signal = AbortSignal | null | undefined;
@@ -28,7 +29,7 @@ export class Attempts {
 
   /** Gives the first final response, or that of the last attempt. Another call goes on with the attempts left. */
   async send(signal: Signal): Promise<Response> {
-    const { attemptTimeoutMs, maxDelayMs } = this.#settings;
+    const { attemptTimeoutMs, idleTimeoutMs, maxDelayMs } = this.#settings;
     const { referrer, referrerPolicy } = this.#request;
     for (let askedMs = 0; ; ) {
       if (this.#made > 0) await pause(Math.max(this.#backoffMs(), askedMs), signal);
@@ -50,8 +51,9 @@ export class Attempts {
         });
         const waitMs = retryAfterMs(response);
         if (!shouldRetry(response) || this.areUsedUp || waitMs > maxDelayMs) {
+          if (isEventStream(response)) return withIdleTimeout(response, idleTimeoutMs);
           // A write whose response breaks off halfway is as lost as one with none, so it is read here.
-          if (this.key !== undefined && !isEventStream(response)) await response.clone().arrayBuffer();
+          if (this.key !== undefined) await response.clone().arrayBuffer();
           return response;
         }
         askedMs = waitMs;

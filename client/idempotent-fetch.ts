@@ -46,5 +46,8 @@ export async function idempotentFetch(
 /** Not crypto.randomUUID, which browsers offer only on secure pages. */
 function newKey(): string {
   const bytes = crypto.getRandomValues(new Uint8Array(16));
-  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('');
+  // Processes that were restored from one snapshot can share their random state, so both clocks are mixed in.
+  const time = new Uint8Array(Float64Array.of(Date.now(), performance.now()).buffer);
+  const mixed = bytes.map((byte, index) => byte ^ (time[index] as number));
+  return Array.from(mixed, (byte) => byte.toString(16).padStart(2, '0')).join('');
 }

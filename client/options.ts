@@ -22,6 +22,11 @@ export interface IdempotentFetchOptions {
    * because the second request runs the handler again if the first one failed.
    */
   resumeStream?: boolean | undefined;
+  /**
+   * A `text/event-stream` has broken once a read has waited this long. With `resumeStream` the request is sent again,
+   * and otherwise the body fails with a `TimeoutError`. Default: no limit.
+   */
+  idleTimeoutMs?: number | undefined;
 }
 
 export type Settings = { [N in keyof IdempotentFetchOptions]-?: NonNullable<IdempotentFetchOptions[N]> };
@@ -37,6 +42,7 @@ const DEFAULTS: Settings = {
   header: 'Idempotency-Key',
   methods: UNSAFE,
   resumeStream: false,
+  idleTimeoutMs: Infinity,
 };
 
 /** A timer set for longer than this fires at once. */

@@ -1,9 +1,10 @@
-// One body over several connections. Each answer starts at the first byte, so what was handed on is kept, and
+// One body over several connections. Each answer starts at the first byte, so what was handed on is copied, and
 // compared with the next answer before that one is trusted with the rest.
 import { type Attempts, type Signal, unlessAborted } from './attempts.ts';
+import { withBody } from './with-body.ts';
 
-/** The server keeps no longer response, so there would be nothing to resume from. */
-const MAX_KEPT_BYTES = 6 * 1024 * 1024;
+/** The server stores no longer response, so there would be nothing to resume from. */
+const MAX_COPIED_BYTES = 6 * 1024 * 1024;
 
 /** Gives `first` with a body that sends the request again when it breaks. */
 export function resumable(first: Response, attempts: Attempts, callerSignal: Signal): Response {
@@ -15,7 +16,7 @@ export function resumable(first: Response, attempts: Attempts, callerSignal: Sig
 
   async function reconnect(cause: unknown): Promise<void> {
     signal.throwIfAborted();
-    if (handedOn.length > MAX_KEPT_BYTES)
+    if (handedOn.length > MAX_COPIED_BYTES)
       throw attempts.failure(cause, 'The stream broke after more than 6 MB');
     if (attempts.areUsedUp) throw attempts.failure(cause, 'The stream broke');
     const { status, headers, body } = await attempts.send(signal);
@@ -62,12 +63,7 @@ export function resumable(first: Response, attempts: Attempts, callerSignal: Sig
     // Nothing is read ahead, so no request is sent for a caller that has stopped reading.
     { highWaterMark: 0 },
   );
-  const { url, redirected, type } = first;
-  return Object.defineProperties(new Response(body, first), {
-    url: { value: url },
-    redirected: { value: redirected },
-    type: { value: type },
-  });
+  return withBody(first, body);
 }
 
 /** The bytes that the caller has had, and how far the current answer has come through them. */
@@ -89,17 +85,17 @@ class HandedOn {
     const seen = chunk.subarray(0, this.length - this.#position);
     if (seen.some((byte, index) => byte !== this.#bytes[this.#position + index])) return undefined;
     const fresh = chunk.subarray(seen.length);
-    this.#keep(fresh);
+    this.#copy(fresh);
     this.#position += chunk.length;
     return fresh;
   }
 
-  #keep(fresh: Uint8Array): void {
+  #copy(fresh: Uint8Array): void {
     const start = this.length;
     this.length += fresh.length;
-    if (this.length > MAX_KEPT_BYTES) return;
+    if (this.length > MAX_COPIED_BYTES) return;
     if (this.length > this.#bytes.length) {
-      const larger = new Uint8Array(Math.min(2 * this.length, MAX_KEPT_BYTES));
+      const larger = new Uint8Array(Math.min(2 * this.length, MAX_COPIED_BYTES));
       larger.set(this.#bytes);
       this.#bytes = larger;
     }

@@ -188,3 +188,10 @@ test('a bad URL or option throws at once', async () => {
   }
   expect(seen).toEqual([]);
 });
+
+test('two calls with the same random state, as after a restore, get different keys', async () => {
+  const { url, seen } = await serving(201);
+  jest.spyOn(crypto, 'getRandomValues').mockImplementation((bytes) => bytes.fill(7));
+  await Promise.all([idempotentFetch(url, POST), idempotentFetch(url, POST)]);
+  expect(new Set(seen.map(({ key }) => key)).size).toBe(2);
+});

@@ -1,8 +1,8 @@
-// The option resumeStream, against a server that breaks its streams where the test says.
+// The options resumeStream and idleTimeoutMs, against a server that breaks its streams where the test says.
 import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { afterEach, expect, test } from '@jest/globals';
+import { afterEach, describe, expect, test } from '@jest/globals';
 import { IdempotentFetchError, idempotentFetch } from '../../client/idempotent-fetch.ts';
 import { listen } from '../../local/listen.ts';
 
@@ -143,4 +143,78 @@ test.each([
 test('resumeStream takes only true or false', async () => {
   const peer = await serving(whole(''));
   await expect(peer.post({ resumeStream: 1 })).rejects.toThrow('"resumeStream" option');
+});
+
+describe('idleTimeoutMs', () => {
+  const IDLE = { idleTimeoutMs: 200 };
+  const silent =
+    (body, type = SSE) =>
+    (response) =>
+      response.writeHead(200, { 'Content-Type': type }).write(body);
+  const closes = async (peer, count) => {
+    while (peer.closed < count) await sleep(5);
+  };
+
+  test('with resumeStream, each silent connection is closed and replaced', async () => {
+    const peer = await serving(silent('one'), silent('one two'), whole('one two three'));
+    expect(await peer.read(await peer.post({ ...RESUME, ...IDLE }))).toEqual({ body: 'one two three' });
+    await closes(peer, 3);
+  });
+
+  test('when the attempts are used up, the timeout is the cause', async () => {
+    const peer = await serving(silent('one'));
+    const { error } = await peer.read(await peer.post({ ...RESUME, ...IDLE, maxAttempts: 2 }));
+    expect([error.name, error.cause.name, peer.seen.length]).toEqual([
+      'IdempotentFetchError',
+      'TimeoutError',
+      2,
+    ]);
+  });
+
+  test.each([
+    ['without resumeStream', IDLE, {}],
+    ['with no key', { ...RESUME, ...IDLE }, { method: 'PUT' }],
+  ])('%s, the body fails with a TimeoutError', async (_, options, init) => {
+    const peer = await serving(silent('one'));
+    const response = await peer.post(options, init);
+    const { body, error } = await peer.read(response);
+    expect([response.url, body, error.name, peer.seen.length]).toEqual([peer.url, 'one', 'TimeoutError', 1]);
+    await closes(peer, 1);
+  });
+
+  test.each([
+    ['the time between reads', SSE, 300, 0],
+    ['a body of another type', 'text/plain', 0, 300],
+  ])('does not limit %s', async (_, type, pauseMs, silenceMs) => {
+    let open;
+    const peer = await serving((response) => {
+      open = response;
+      silent('one', type)(response);
+    });
+    const reader = (await peer.post(IDLE, { method: 'PUT' })).body.getReader();
+    await reader.read();
+    await sleep(pauseMs);
+    setTimeout(() => open.end('two'), silenceMs);
+    expect(String(Buffer.from((await reader.read()).value))).toBe('two');
+  });
+
+  test.each(['an abort', 'a cancel'])('%s still ends a read, and closes the connection', async (how) => {
+    const peer = await serving(silent('one'));
+    const controller = new AbortController();
+    const reader = (
+      await peer.post({ idleTimeoutMs: 60_000 }, { signal: controller.signal })
+    ).body.getReader();
+    await reader.read();
+    const pending = reader.read().catch((error) => error);
+    await sleep(5);
+    if (how === 'an abort') controller.abort('enough');
+    else await reader.cancel();
+    expect(await pending).toEqual(how === 'an abort' ? 'enough' : { done: true });
+    await closes(peer, 1);
+  });
+
+  test.each([0, 1.5, '5', 2 ** 31])('refuses %j', async (idleTimeoutMs) => {
+    const peer = await serving(whole(''));
+    await expect(peer.post({ idleTimeoutMs })).rejects.toThrow('"idleTimeoutMs" option');
+  });
 });
