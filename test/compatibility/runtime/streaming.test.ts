@@ -114,6 +114,27 @@ describe.each([3, 4])('under aws-lambda-ric %i', (version) => {
     expect(refusalOf(retry)).toEqual(GONE);
   });
 
+  const SMALL_HEAP = { NODE_OPTIONS: '--max-old-space-size=200' };
+  const hasRows = ({ body }, count) =>
+    body.length === count * 20 && body.split('\n', count).every((row, index) => Number(row) === index);
+
+  test('a million short rows arrive with a heap of 200 MB, whether or not the handler waits for a drain', async () => {
+    const events = [false, true].map((ignoresDrain) => request(operation(), { rows: 1e6, ignoresDrain }));
+    const { answers } = await runInstance(version, 'streaming.handler', events, { env: SMALL_HEAP });
+    expect(answers.map(responseOf).map((answer) => [hasRows(answer, 1e6), answer.error])).toEqual(
+      Array(2).fill([true, undefined]),
+    );
+  });
+
+  test('a caller that is slow to read 290,000 rows does not hold up the record, and gets them all', async () => {
+    const op = operation();
+    const { answer, stream } = await start(op, { rows: 290_000 }, { env: SMALL_HEAP });
+    stream.pause();
+    await until(async () => (await op.state()) === 'finished');
+    stream.resume();
+    expect([hasRows(responseOf(await answer), 290_000), (await op.item()).pieces]).toEqual([true, undefined]);
+  });
+
   test('a timeout stores nothing, and the retry runs once the lease is over', async () => {
     const op = operation();
     const timeout = new AbortController();

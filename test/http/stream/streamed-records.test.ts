@@ -219,12 +219,21 @@ describe('size', () => {
       op.streaming(respond).handler(event(op.key), stream, context()),
       once(stream, 'finish'),
     ]);
-    expect(sent.map((text) => text[0] + text.length)).toEqual(letters.map((letter) => letter + MB));
+    expect(sent.join('') === letters.map((letter) => letter.repeat(MB)).join('')).toBe(true);
   });
 
   test('beyond it, a 500 still frees the key', async () => {
     const op = streamedOperation();
     await op.streaming(writes(7, {}, 500), { shouldStore: () => true })();
+    expect([op.kinds(), await op.item()]).toEqual([['freed'], undefined]);
+  });
+
+  test('beyond it in one chunk, a 500 in a prelude by hand still frees the key', async () => {
+    const op = streamedOperation();
+    await op.streaming((stream) => {
+      stream.setContentType(PRELUDE_TYPE);
+      stream.end(`{"statusCode":500}${NULS}${'a'.repeat(7 * MB)}`);
+    })();
     expect([op.kinds(), await op.item()]).toEqual([['freed'], undefined]);
   });
 

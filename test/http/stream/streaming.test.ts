@@ -1,4 +1,5 @@
 // When a streaming handler has succeeded, and what its caller and a retry get.
+import { once } from 'node:events';
 import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -143,6 +144,56 @@ describe('a failure', () => {
     };
     const call = op.streaming(respond, { onOutcome: () => says(left, 1) })();
     expect(await call).toEqual({ body: '', error: failure });
+  });
+
+  const pipes = (chunks, stream) => pipeline(chunks, withHead(stream));
+  async function writes(chunks, stream) {
+    withHead(stream);
+    for await (const chunk of chunks) if (!stream.write(chunk)) await once(stream, 'drain');
+  }
+  test.each([
+    ['pipes', pipes, 'part'],
+    ['waits for a drain', writes, 'part'],
+    ['is held up by a slow caller', pipes, 'a'.repeat(7e6)],
+  ])('of one step lets another that %s finish, unseen by the caller', async (_, send, start) => {
+    const op = streamedOperation();
+    const [started, failed] = [Promise.withResolvers(), Promise.withResolvers()];
+    const isStalled = start.length > 6e6;
+    let asked = 0;
+    async function* model() {
+      asked++;
+      yield 'first ';
+      setTimeout(started.resolve, 5);
+      yield start;
+      await failed.promise.then(() => sleep(5));
+      yield* Array(3).fill('late'.repeat(50_000));
+    }
+    const handler = op.streaming(async (stream, run, context) => {
+      const ask = () => send(model(), stream).then(() => 'the answer');
+      const [text] = await Promise.all([
+        step(context, 'ask', ask, { atMostOnce: true }),
+        step(context, 'title', () => run === 1 && started.promise.then(fail)),
+      ]).finally(failed.resolve);
+      withHead(stream).end(text);
+    });
+    const first = handler.start({}, { lambdaContext: context(4000), isStalled });
+    await until(() => op.outcomes.length > 0);
+    const { body, error } = await first.done;
+    expect([body, error, first.hasEnded]).toEqual([isStalled ? 'first ' : 'first part', failure, false]);
+    expect([await handler(), asked]).toEqual([{ ...HEAD, body: 'the answer' }, 1]);
+  });
+
+  test('stops an endless source that the handler left piping', async () => {
+    const op = streamedOperation();
+    let piped;
+    function* endless() {
+      for (;;) yield 'a'.repeat(1000);
+    }
+    await op.streaming((stream) => {
+      piped = pipeline(Readable.from(endless()), stream).catch(({ code }) => code);
+      return fail();
+    })();
+    expect([await piped, op.kinds()]).toEqual(['ERR_STREAM_PREMATURE_CLOSE', ['freed']]);
   });
 
   test('is final under atMostOnce', async () => {
@@ -320,6 +371,21 @@ describe('with no key', () => {
 });
 
 describe('setup', () => {
+  test.each([
+    ['REST API', 'no prelude', (stream) => stream.end('a'), 1],
+    ['REST API', 'a prelude', says, 0],
+    ['REST API', 'no bytes, because it failed', fail, 0],
+    ['Function URL', 'no prelude', (stream) => stream.end('a'), 0],
+  ])('behind a %s, two streams with %s get this many warnings', async (via, _, respond, count) => {
+    const op = streamedOperation();
+    const { handler } = op.streaming(respond, { org: 'acme' });
+    for (const key of [`${op.key}-1`, `${op.key}-2`]) await startStream(handler, event(key, { via })).done;
+    expect([op.runs, logged(op.key).filter((line) => line.includes('no prelude')).length]).toEqual([
+      2,
+      count,
+    ]);
+  });
+
   test("the runtime's two marks are copied", () => {
     const inner = awslambda.streamifyResponse(async () => {}, { highWaterMark: 1024 });
     const marksOf = (handler) => Object.getOwnPropertySymbols(handler).map((mark) => [mark, handler[mark]]);

@@ -1,10 +1,13 @@
-// The stream that a keyed handler writes to in place of the runtime's. It passes each chunk on and keeps a copy,
+// The stream that a keyed handler writes to in place of the runtime's. It copies each chunk and passes it on,
 // but holds back its end and any destruction.
-import { isUtf8 } from 'node:buffer';
 import { Writable } from 'node:stream';
 import { MAX_JSON_BYTES } from '../../protocol/record.ts';
+import { BodyCopy, withBody } from '../body-copy.ts';
 import type { GatewayResponse } from '../response.ts';
-import { asChunk, DEFAULT_TYPE, endOf, type RuntimeStream, splitPrelude } from './runtime.ts';
+import { asChunk, DEFAULT_TYPE, endOf, PRELUDE_TYPE, type RuntimeStream, splitPrelude } from './runtime.ts';
+
+/** Four times what a gateway takes. */
+const MAX_PRELUDE_BYTES = 64 * 1024;
 
 export class StreamRecorder extends Writable implements RuntimeStream {
   declare _onBeforeFirstWrite?: RuntimeStream['_onBeforeFirstWrite'];
@@ -12,30 +15,31 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   readonly #runtime: RuntimeStream;
   readonly #onBytes: () => void;
   readonly #end = endOf(this);
+  readonly #copy = new BodyCopy();
+  /** The first bytes. Their status still decides what becomes of the key when the body is too long to copy. */
+  #start: Buffer = Buffer.alloc(0);
   #failure: Error | null | undefined;
   #contentType = DEFAULT_TYPE;
   #sent: 'nothing' | 'bytes' | 'end' = 'nothing';
-  /** One buffer that doubles, since a list of tiny chunks would take many times their size. */
-  #kept = Buffer.alloc(0);
-  /** Of all that was written. Past the limit on a record, no more is kept. */
-  #length = 0;
-  /** The callback of a write that the runtime has yet to send. */
+  #isDetached = false;
+  /** The runtime gets one write at a time. With a few hundred thousand in its queue, its socket fails with EINVAL. */
+  #isSending = false;
+  /** The callback of a write that must wait for the caller. */
   #waiting: (() => void) | undefined;
-  readonly #resume = (): void => {
-    const done = this.#waiting;
-    this.#waiting = undefined;
-    done?.();
-  };
 
   constructor(runtime: RuntimeStream, onBytes: () => void) {
     super();
     this.#runtime = runtime;
     this.#onBytes = onBytes;
-    runtime.on('close', this.#resume);
+    runtime.on('close', this.#sendNext);
   }
 
   get hasSent(): boolean {
     return this.#sent !== 'nothing';
+  }
+
+  get hasPrelude(): boolean {
+    return this.#contentType === PRELUDE_TYPE;
   }
 
   /** Node ignores an error that a stream is destroyed with after its end, but it may be all that a `catch` does. */
@@ -54,6 +58,7 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   }
 
   setContentType(type: string): void {
+    if (this.#isDetached) return;
     this.#runtime.setContentType(type);
     this.#contentType = type;
   }
@@ -64,55 +69,62 @@ export class StreamRecorder extends Writable implements RuntimeStream {
 
   override _write(chunk: Buffer, _encoding: string, done: () => void): void {
     if (chunk.length > 0) this.#onBytes();
-    const bytes = this.hasSent ? chunk : Buffer.concat([...this.#prelude(), chunk]);
-    const copy = this.#keep(bytes);
-    this.#sent = 'bytes';
-    if (this.#length <= MAX_JSON_BYTES) {
-      // A slow caller must not delay the record. It gets the copy, since the handler may now fill its buffer again.
-      this.#runtime.write(copy);
-      done();
-    } else {
-      // With no record to wait for, the caller's pace keeps memory level.
-      this.#waiting = done;
-      this.#runtime.write(bytes, this.#resume);
+    if (this.#isDetached) {
+      // Not at once, or an endless source would leave the event loop no turn in which to settle the key.
+      setImmediate(done);
+      return;
     }
+    this.#copyPrelude();
+    this.#add(chunk);
+    this.#sent = 'bytes';
+    if (!this.#isSending) this.#sendNext();
+    // A slow caller must not delay the record, so it sets the pace only once there is none to wait for.
+    if (this.#copy.isFull) this.#waiting = done;
+    else done();
   }
 
   /** A prelude with no body is held back with the end, so that a refusal can still take its place. */
   override _final(done: () => void): void {
-    for (const part of this.#prelude()) this.#keep(part);
+    this.#copyPrelude();
     done();
   }
 
+  /** The caller gets what has been written so far. Later writes succeed and go nowhere, so that a step can finish. */
+  detach(): void {
+    this.#isDetached = true;
+    this.#sendNext();
+  }
+
   passEnd(): void {
-    if (this.#sent === 'nothing') this.#runtime.write(this.#kept.subarray(0, this.#length));
-    if (this.#sent !== 'end') this.#runtime.end();
+    if (this.#sent === 'end') return;
     this.#sent = 'end';
+    this.#runtime.write(this.#copy.takeUnsent());
+    this.#runtime.end();
   }
 
   /** What was written, as a buffered handler would give it. It has no `body` if it cannot be replayed. */
   response(): GatewayResponse {
-    const parts = splitPrelude(this.#kept.subarray(0, this.#length), this.#contentType);
-    const [head, bytes] = parts ?? [{ statusCode: 200 }];
-    if (!bytes || this.#length > MAX_JSON_BYTES) return { ...head, body: undefined };
-    const isBase64Encoded = !isUtf8(bytes);
-    return { ...head, body: bytes.toString(isBase64Encoded ? 'base64' : 'utf8'), isBase64Encoded };
+    const whole = this.#copy.whole();
+    const [head, body] = splitPrelude(whole ?? this.#start, this.#contentType) ?? [{ statusCode: 200 }];
+    return withBody(head, whole && body);
   }
 
   /** The runtime asks for it only on `write`. Here `end` does too, so that the record and the caller get the status. */
-  #prelude(): Buffer[] {
-    const parts: Buffer[] = [];
-    if (!this.hasSent) this._onBeforeFirstWrite?.((part) => parts.push(Buffer.from(part)));
-    return parts;
+  #copyPrelude(): void {
+    if (!this.hasSent) this._onBeforeFirstWrite?.((part) => this.#add(Buffer.from(part)));
   }
 
-  /** Gives the copy, which nothing writes to again. */
-  #keep(bytes: Buffer): Buffer {
-    const start = this.#length;
-    this.#length += bytes.length;
-    if (this.#length > this.#kept.length && this.#kept.length < MAX_JSON_BYTES)
-      this.#kept = Buffer.concat([this.#kept], Math.min(2 * this.#length, MAX_JSON_BYTES));
-    bytes.copy(this.#kept, start);
-    return this.#kept.subarray(start, this.#length);
+  #add(bytes: Buffer): void {
+    const before = this.#copy.length + bytes.length > MAX_JSON_BYTES && this.#copy.whole();
+    if (before) this.#start = Buffer.concat([before, bytes], MAX_PRELUDE_BYTES);
+    this.#copy.add(bytes);
   }
+
+  readonly #sendNext = (): void => {
+    this.#isSending = this.#sent === 'bytes' && this.#copy.hasUnsent;
+    if (this.#isSending) this.#runtime.write(this.#copy.takeUnsent(), this.#sendNext);
+    const done = this.#waiting;
+    this.#waiting = undefined;
+    done?.();
+  };
 }

@@ -6,9 +6,11 @@ import type { LambdaContext } from '../../handler/context.ts';
 import { setupError, type Unspecified } from '../../handler/options.ts';
 import { callChain } from '../../handler/run/enclosing.ts';
 import type { Result } from '../../handler/run/result.ts';
+import { log } from '../../protocol/log.ts';
 import type { Admitted } from '../gate.ts';
 import { contextFor, createEntrance, lambdaSettingsOf } from '../lambda/entrance.ts';
 import type { IdempotencyOptions } from '../options.ts';
+import type { HttpRun } from '../policy.ts';
 import { StreamPolicy } from '../stream-policy.ts';
 import { warnIfInStep } from '../warnings.ts';
 import { StreamRecorder } from './recorder.ts';
@@ -70,16 +72,28 @@ async function record(call: Call, stream: RuntimeStream, { run, close }: Admitte
     result = { error };
   }
   // Nothing that the handler left running may send bytes, or the end, while the key is being settled.
-  recorder.destroy();
+  recorder.detach();
   clearTimeout(endTimer);
+  if ('value' in result && !recorder.hasPrelude) warnIfRestApi(run);
 
   const reply = await close(result);
+  // This stops a source that is still being piped. A step that has outlasted the wait may yet store its result.
+  if (!run.steps.isAnyRunning) recorder.destroy();
   if (reply && !recorder.hasSent) return sendWhole(stream, reply);
   // The runtime breaks the stream for a rejection. If its stream were destroyed, it would end the process.
   if ('error' in result) throw result.error;
   if (reply) throw new Error('The request was refused after its stream had begun.');
   recorder.passEnd();
   return returned;
+}
+
+/** A Function URL needs no prelude. Its events have a `version`, and a REST API's have none. */
+function warnIfRestApi({ policy, engine, logFields }: HttpRun): void {
+  const { httpMethod, version, requestContext } = Object(policy.source);
+  if (!httpMethod || version || requestContext?.elb || !engine.isFirstWarning('no prelude')) return;
+  const message =
+    'The stream has no prelude, so a REST API answers 500; give it a status with awslambda.HttpResponseStream.from';
+  log('warn', message, logFields);
 }
 
 async function passThrough(call: Call, stream: RuntimeStream, { close }: Admitted): Promise<unknown> {

@@ -12,6 +12,10 @@ async function* answerOf({ repeats = 1, chunks = 1, waitsFor, ending }) {
   yield 'done';
 }
 
+function* rowsOf(count) {
+  for (let row = 0; row < count; row++) yield `${String(row).padStart(19)}\n`;
+}
+
 /** The event's `script` says what it does. It is not part of the fingerprint, so a retry can have another. */
 async function answer({ script = {} }, responseStream) {
   const stream = awslambda.HttpResponseStream.from(responseStream, {
@@ -22,6 +26,10 @@ async function answer({ script = {} }, responseStream) {
   else if (script.ending === 'await finished') await stream.end(work().body).finished();
   else if (script.ending === 'destroy')
     stream.write(work().body, () => stream.destroy(new Error('the model failed')));
+  else if (script.ignoresDrain) {
+    for (const row of rowsOf(script.rows)) stream.write(row);
+    stream.end();
+  } else if (script.rows) await pipeline(rowsOf(script.rows), stream);
   else await pipeline(answerOf(script), stream);
   if (script.ending !== 'throw later') return;
   await sleep(1000);
