@@ -68,6 +68,7 @@ export class AgentsStack extends Stack {
 
     new CfnOutput(this, 'ApiUrl', { value: api.apiEndpoint });
     new CfnOutput(this, 'ApiKeysTableArn', { value: apiKeys.tableArn });
+    new CfnOutput(this, 'IdempotencyTableName', { value: idempotency.tableName });
   }
 
   private addTable(id: string, { partitionKey, sortKey }: TableSpec): Table {

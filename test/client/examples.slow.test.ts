@@ -50,8 +50,8 @@ test('the idempotentFetch example makes one agent, after a lost response, a 503 
   expect([status, sent.length, made.length]).toEqual([0, 4, 1]);
 });
 
-function testExample(language, program) {
-  const runOver = (faults) => runExample(program, ['-c'], exampleIn(language), faults);
+function testCurlExample() {
+  const runOver = (faults) => runExample('sh', ['-c'], exampleIn('sh'), faults);
 
   test('prints the one agent once, after a lost response, a 503 and a body that breaks off', async () => {
     const { status, stdout, sent, made } = await runOver([lose, answer(503), breakOff]);
@@ -72,10 +72,8 @@ function testExample(language, program) {
   });
 }
 
-if (canRun('python3')) describe('the Python example', () => testExample('python', 'python3'));
-
 if (canRun('curl', 'openssl')) {
-  describe('the curl example', () => testExample('sh', 'sh'));
+  describe('the curl example', testCurlExample);
 
   test('curl -F twice with one key is one run, and a changed field is a 409', () =>
     withApi([], async ({ url, op, sent }) => {

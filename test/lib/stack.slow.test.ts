@@ -29,6 +29,11 @@ describe('the template', () => {
     );
   });
 
+  test("prints the idempotency table's name, which the command needs", () => {
+    const { id } = stack.ofType('DynamoDB::Table').find((table) => table.TimeToLiveSpecification);
+    expect(stack.template.Outputs.IdempotencyTableName.Value).toEqual({ Ref: id });
+  });
+
   test('has functions on Node 24 and arm64 that end before the gateway gives up, with logs that expire', () => {
     const logGroups = stack.ofType('Logs::LogGroup');
     expect(stack.ofType('Lambda::Function')).toHaveLength(6);

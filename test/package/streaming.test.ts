@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from '@jest/globals';
 import { buildSync } from 'esbuild';
-import { writeExamples } from '../support/manual.ts';
+import { commandFrom, writeExamples } from '../support/manual.ts';
 import { NAME, newProject, TARBALL } from './project.ts';
 
 const project = newProject('streaming', {});
@@ -13,7 +13,11 @@ beforeAll(() => project.install(TARBALL));
 test("the manual's crash test passes, and its check fails if a skipped step's text is not written", async () => {
   await project.install('dynalite', 'jest', '@swc/jest', '@swc/core');
   project.write('jest.config.json', JSON.stringify({ transform: { '[.]ts$': '@swc/jest' } }));
-  writeExamples(cwd, ['chat.ts', 'test/chat.test.ts']);
+  writeExamples(cwd, ['chat.ts']);
+  project.copy('chat.test.ts', 'test/chat.test.ts');
+  expect(readFileSync(join(cwd, 'test/chat.test.ts'), 'utf8')).toContain(
+    commandFrom('invoke: (key, context) => callS'),
+  );
   const output = await project.shell('npx jest');
   expect(output).toMatch(/Tests: +1 passed, 1 total/);
   expect(output).not.toContain('did not exit');

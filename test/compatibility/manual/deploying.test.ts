@@ -1,15 +1,22 @@
 // The README's stack, the manual's additions to it, and its SAM template.
 import { readdirSync, writeFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from '@jest/globals';
 import { parse } from 'yaml';
-import { context, event } from '../../support/events.ts';
+import { event } from '../../support/events.ts';
 import { replayOf } from '../../support/harness.ts';
 import { commandFrom, EXAMPLES, PAGES } from '../../support/manual.ts';
-import { ROOT, succeed } from '../../support/run.ts';
 import { findingsOf } from '../../support/template.ts';
-import { bundleOf, callBundle, faultsOf, project, propertiesOf, synthesize } from './printed.ts';
+import {
+  bundleOf,
+  bundleWithEsbuild,
+  callBundle,
+  faultsOf,
+  printedTableOf,
+  project,
+  propertiesOf,
+  synthesize,
+} from './printed.ts';
 
 const { folder, read } = project(['refunds.ts', 'app.ts', 'in-vpc.ts']);
 
@@ -42,7 +49,7 @@ describe("the README's stack, in a VPC and with a destination for failed events"
   });
 
   test("prints its table's name", () => {
-    expect(template.Resources[template.Outputs.TableName.Value.Ref].Type).toBe('AWS::DynamoDB::Table');
+    expect(printedTableOf(template)).toBe('AWS::DynamoDB::Table');
   });
 
   test('has a bundle that needs no other package, and replays', () => {
@@ -63,39 +70,33 @@ describe("the README's stack, in a VPC and with a destination for failed events"
   });
 });
 
-test('every function that the manual prints has at least 512 MB', () => {
-  const stacks = [
-    ...EXAMPLES.filter(({ code }) => code.includes('new NodejsFunction(')).map(({ code }) => code),
-    ...PAGES.flatMap(({ text }) => text.match(/^```yaml\n.*?^```/gms) ?? []),
-  ];
-  expect(stacks.length).toBeGreaterThan(3);
-  expect(stacks.filter((code) => !(/memorySize: (\d+)/i.exec(code)?.[1] >= 512))).toEqual([]);
+const CDK_STACKS = EXAMPLES.filter(({ code }) => code.includes('new NodejsFunction('));
+
+test.each(CDK_STACKS)("$name has 512 MB, bundles the SDK and prints its table's name", ({ code }) => {
+  expect(Number(/memorySize: (\d+)/.exec(code)?.[1])).toBeGreaterThanOrEqual(512);
+  for (const setting of ['bundleAwsSDK: true', 'minify: true', "mainFields: ['module', 'main']"])
+    expect(code).toContain(setting);
+  if (code.includes('new IdempotencyTable(')) expect(code).toMatch(/new CfnOutput\(.*\.tableName/);
 });
 
 describe('the SAM template', () => {
   const [, sam] = /^```yaml\n(.*?)^```/ms.exec(PAGES.find(({ path }) => path === 'docs/deploying.md').text);
-  const { Resources } = parse(sam, { logLevel: 'error' });
+  const { Resources, Outputs } = parse(sam, { logLevel: 'error' });
 
   test('is valid, keeps its table, and gives the function a route and time for retries', () => {
     expect(findingsOf(sam)).toEqual([]);
     expect(Resources).toMatchObject({
       IdempotencyTable: { DeletionPolicy: 'Retain', UpdateReplacePolicy: 'Retain' },
-      Refunds: { Properties: { Timeout: 10, Events: { Post: { Type: 'HttpApi' } } } },
+      Refunds: { Properties: { MemorySize: 512, Timeout: 10, Events: { Post: { Type: 'HttpApi' } } } },
     });
+    expect(Outputs.TableName.Value).toBe('IdempotencyTable');
   });
 
   test('names the handler that the printed command bundles, and that handler replays', async () => {
-    const args = commandFrom('npx esbuild refunds.ts').split(' ').slice(2);
-    await succeed(join(ROOT, 'node_modules/.bin/esbuild'), args, { cwd: folder });
+    const bundle = await bundleWithEsbuild(folder, 'refunds.ts');
     const { CodeUri, Handler } = Resources.Refunds.Properties;
-    const [file, name] = Handler.split('.');
-    expect(readdirSync(join(folder, CodeUri))).toEqual([`${file}.js`]);
-    // Lambda gets this folder alone, where a .js file is CommonJS.
-    writeFileSync(join(folder, CodeUri, 'package.json'), '{}');
-    const handler = createRequire(import.meta.url)(join(folder, CodeUri, `${file}.js`))[name];
-    const request = event(crypto.randomUUID());
-    const first = await handler(request, context());
-    expect([first.statusCode, await handler(request, context())]).toEqual([201, replayOf(first)]);
+    expect([bundle, readdirSync(bundle)]).toEqual([join(folder, CodeUri), ['refunds.js']]);
+    await expectReplay(bundle, Handler);
   });
 
   test.each([

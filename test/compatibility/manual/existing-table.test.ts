@@ -4,7 +4,6 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { CreateTableCommand } from '@aws-sdk/client-dynamodb';
 import { afterAll, afterEach, beforeAll, expect, test } from '@jest/globals';
-import { parse } from 'yaml';
 import { commit, step } from '../../../lambda/wrap.ts';
 import { context, event } from '../../support/events.ts';
 import {
@@ -16,10 +15,10 @@ import {
   replayOf,
   UNAVAILABLE,
 } from '../../support/harness.ts';
-import { PAGES } from '../../support/manual.ts';
+import { commandFrom } from '../../support/manual.ts';
 import { errorReply, startProxy } from '../../support/proxy.ts';
 import { noise } from '../../support/random.ts';
-import { findingsOf, idOf } from '../../support/template.ts';
+import { idOf } from '../../support/template.ts';
 import { faultsOf, project, synthesize } from './printed.ts';
 
 captureLogs();
@@ -94,19 +93,10 @@ test('the stack is valid', () => {
   expect(faultsOf(template)).toEqual([]);
 });
 
-test('the SAM template is valid, and has the same variables and policy', () => {
-  const { text } = PAGES.find(({ path }) => path === 'docs/existing-table.md');
-  const [, sam] = /^```yaml\n(.*?)^```/ms.exec(text);
-  expect(findingsOf(sam)).toEqual([]);
-  const { Environment, Policies } = parse(sam, { logLevel: 'error' }).Resources.Refunds.Properties;
-  expect(Environment.Variables).toEqual({
-    ...variables,
-    IDEMPOTENCY_TABLE_NAME: 'AppTable',
-  });
-  expect(Policies[0].Statement).toEqual([
-    { ...granted, Resource: expect.stringMatching(/:table\/\${AppTable}$/) },
-    { ...forKey, Resource: 'AppKeyArn' },
-  ]);
+test('the settings for SAM and Terraform are those that the CDK makes', () => {
+  expect(commandFrom('{"partitionKey"')).toBe(variables.IDEMPOTENCY_TABLE_SCHEMA);
+  expect(JSON.parse(commandFrom('{"ForAllValues'))).toEqual(granted.Condition);
+  expect(forKey.Action).toBe('kms:Decrypt');
 });
 
 test("the stack's function replays, under the stack's policy", async () => {

@@ -1,5 +1,7 @@
 // The advice of docs/helpers.md, with the real clients of Stripe and SES. crash.test.ts adds the crashes.
 import { randomUUID } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TransactWriteItemsCommand } from '@aws-sdk/client-dynamodb';
 import { describe, expect, test } from '@jest/globals';
@@ -8,8 +10,8 @@ import { createTable } from '../../../local/create-table.ts';
 import { context, event } from '../../support/events.ts';
 import { captureLogs, client, created, operation, refusalOf, UNKNOWN } from '../../support/harness.ts';
 import { succeed } from '../../support/run.ts';
-import { evaluate, project } from './printed.ts';
-import { closedUrl, startServices } from './services.ts';
+import { bundleWithEsbuild, callBundle, evaluate, project } from './printed.ts';
+import { closedUrl, SES_REFUSALS, startServices } from './services.ts';
 
 captureLogs();
 const ORDERS = 'helpers-orders';
@@ -50,16 +52,34 @@ test('an email that SES sent before it failed is sent again by neither the SDK n
   expect([refusalOf(await send()), emailsTo(email)]).toEqual([UNKNOWN, [email]]);
 });
 
-test("the checkout's retry sends the receipt that SES throttled, and charges once", async () => {
+test.each(Object.keys(SES_REFUSALS))(
+  "after SES's %s, the checkout's retry sends the receipt, and charges once",
+  async (name) => {
+    const [customer, email] = [randomUUID(), randomUUID()];
+    const send = requestTo('checkout.ts', { customer, card: 'visa', email });
+    services.mailFaults.push(name);
+    await expect(send()).rejects.toMatchObject({ name });
+    expect([(await send()).statusCode, cardsChargedTo(customer), emailsTo(email)]).toEqual([
+      201,
+      ['visa'],
+      [email],
+    ]);
+  },
+);
+
+test("the checkout works with Stripe's and SES's clients inside its bundle", async () => {
   const [customer, email] = [randomUUID(), randomUUID()];
-  const send = requestTo('checkout.ts', { customer, card: 'visa', email });
-  services.mailFaults.push('throttle');
-  await expect(send()).rejects.toMatchObject({ name: 'TooManyRequestsException' });
-  expect([(await send()).statusCode, cardsChargedTo(customer), emailsTo(email)]).toEqual([
-    201,
-    ['visa'],
-    [email],
-  ]);
+  writeFileSync(
+    join(examples.folder, 'shop.ts'),
+    examples.read('checkout.ts').replace("'orders'", `'${ORDERS}'`),
+  );
+  const request = event(randomUUID(), { body: JSON.stringify({ customer, card: 'visa', email }) });
+  const { response } = await callBundle(
+    await bundleWithEsbuild(examples.folder, 'shop.ts'),
+    'shop.handler',
+    request,
+  );
+  expect([response.statusCode, cardsChargedTo(customer), emailsTo(email)]).toEqual([201, ['visa'], [email]]);
 });
 
 // In a process of its own, because under Jest the SDK replaces a socket's error with one that has no code.
@@ -111,6 +131,21 @@ test("a key that is cut to 36 characters is the same on the retry, and DynamoDB 
     return ClientRequestToken;
   });
   expect([first.length, retry]).toEqual([36, first]);
+});
+
+test.each([
+  ['in a step lets the retry finish', (scope) => evaluate("await step(context, 'check'", scope), 201],
+  ["outside a step meets the first attempt's write", ({ isTaken, email }) => isTaken(email), 422],
+])('a check %s', async (_, check, status) => {
+  const [users, email] = [new Set(), 'ada@example.com'];
+  const send = operation().instance(async (run, context) => {
+    if (await check({ step, context, email, isTaken: (email) => users.has(email) }))
+      return { statusCode: 422 };
+    await step(context, 'save', () => void users.add(email));
+    return run === 1 ? { statusCode: 500 } : created(run);
+  });
+  await send();
+  expect((await send()).statusCode).toBe(status);
 });
 
 describe('when another of two offers answers first on the retry', () => {

@@ -19,6 +19,8 @@ export const ENTRIES = {
   'middy-idempotency-key/awslambda': join(ROOT, 'local/awslambda.ts'),
   'middy-idempotency-key/cdk': join(ROOT, 'lib/index.ts'),
   'middy-idempotency-key/client': join(ROOT, 'client/idempotent-fetch.ts'),
+  'middy-idempotency-key/express': join(ROOT, 'lambda/express.ts'),
+  'middy-idempotency-key/hono': join(ROOT, 'lambda/hono.ts'),
   'middy-idempotency-key/local': join(ROOT, 'local/index.ts'),
   'middy-idempotency-key/testing': join(ROOT, 'testing/index.ts'),
 };
@@ -95,6 +97,16 @@ export async function callBundle(bundle, handler, request, { version = 4, env = 
 
 /** The folder that `cdk deploy` would upload for this function. */
 export const bundleOf = (folder, { Code }) => join(folder, `cdk.out/asset.${Code.S3Key.replace('.zip', '')}`);
+
+/** Bundles an example with the manual's esbuild command, and gives the bundle's folder. */
+export async function bundleWithEsbuild(folder, name) {
+  const args = commandFrom('npx esbuild refunds.ts').split(' ').slice(3);
+  await succeed(join(ROOT, 'node_modules/.bin/esbuild'), [name, ...args], { cwd: folder });
+  return join(folder, args.find((arg) => arg.startsWith('--outdir=')).split('=')[1]);
+}
+
+/** The type of the resource whose name a template prints as `TableName`. */
+export const printedTableOf = ({ Resources, Outputs }) => Resources[Outputs.TableName.Value.Ref].Type;
 
 /** What the validator says of a template. W3005 is about a dependency that CDK gives every function on its role. */
 export const faultsOf = (template) =>

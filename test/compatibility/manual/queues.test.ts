@@ -1,18 +1,20 @@
 // The consumers of docs/queues.md, run as they are printed, on queues with the settings of the printed stack.
-import { createHash, randomUUID } from 'node:crypto';
-import { once } from 'node:events';
+import { randomUUID } from 'node:crypto';
 import { createServer } from 'node:http';
-import { json } from 'node:stream/consumers';
 import { afterAll, beforeAll, beforeEach, describe, expect, test } from '@jest/globals';
+import { downstreamKey, wrap } from '../../../lambda/wrap.ts';
+import { listen } from '../../../local/listen.ts';
 import { command } from '../../support/command.ts';
 import { context, event } from '../../support/events.ts';
 import { TABLE } from '../../support/harness.ts';
-import { commandFrom } from '../../support/manual.ts';
 import {
+  bundleOf,
+  callBundle,
   captureMetrics,
   faultsOf,
   HOUR_MS,
   movableClock,
+  printedTableOf,
   project,
   propertiesOf,
   synthesize,
@@ -20,13 +22,7 @@ import {
 import { closedUrl } from './services.ts';
 import { createApi, createQueue, settingsOf } from './sqs.ts';
 
-const { folder, load } = project([
-  'fulfil-orders.ts',
-  'apply-entries.ts',
-  'back-office.ts',
-  'queues-app.ts',
-  'accept-order.ts',
-]);
+const { folder, load } = project(['fulfil-orders.ts', 'apply-entries.ts', 'back-office.ts', 'queues-app.ts']);
 const pass = movableClock();
 const metrics = captureMetrics();
 
@@ -70,7 +66,7 @@ const logged = (text) => log.filter((line) => line.includes(text));
 const failures = () => log.filter((line) => /^(Message|Invoke Error)/.test(line) && !/FullBatch/.test(line));
 
 test('the stack is valid, and gives both functions the table', () => {
-  expect(faultsOf(template)).toEqual([]);
+  expect([faultsOf(template), printedTableOf(template)]).toEqual([[], 'AWS::DynamoDB::Table']);
   const functions = propertiesOf(template, 'Lambda::Function');
   const tables = functions.map(({ Environment }) => Environment.Variables.IDEMPOTENCY_TABLE_NAME);
   expect(tables).toEqual(Array(2).fill({ Ref: expect.stringMatching(/^Idempotency/) }));
@@ -81,6 +77,19 @@ describe.each([STANDARD, FIFO])('$file', (consumer) => {
   let queue;
   beforeEach(() => {
     queue = queueOf(consumer);
+  });
+
+  test('its bundle needs no other package, and does a repeated message once', async () => {
+    const paths = [];
+    const backOffice = createServer((request, response) => paths.push(request.url) && response.end());
+    const env = { BACK_OFFICE_URL: `http://127.0.0.1:${await listen(backOffice, 0)}` };
+    const fn = propertiesOf(template, 'Lambda::Function')[consumer === FIFO ? 1 : 0];
+    const Records = [{ messageId: 'm', body: JSON.stringify(message('1')) }];
+    const deliver = () => callBundle(bundleOf(folder, fn), fn.Handler, { Records }, { env });
+    await deliver()
+      .then(deliver)
+      .finally(() => backOffice.close().closeAllConnections());
+    expect(paths).toEqual([work, '/emails']);
   });
 
   test('its event source reports failures, and its messages stay hidden for six timeouts', () => {
@@ -215,7 +224,7 @@ describe.each([STANDARD, FIFO])('$file', (consumer) => {
   });
 });
 
-test('on the standard queue, an unknown outcome waits in the dead-letter queue for the printed command', async () => {
+test('on the standard queue, an unknown outcome waits in the dead-letter queue until its step is forgotten', async () => {
   const queue = queueOf(STANDARD);
   queue.send(STANDARD.message('order-7'));
   api.failOnce('/emails', 500);
@@ -223,9 +232,8 @@ test('on the standard queue, an unknown outcome waits in the dead-letter queue f
   expect([queue.dead.length, api.calls('/emails')]).toEqual([1, 1]);
   expect(logged('failed idempotency_outcome_unknown')).toHaveLength(4);
 
-  const words = commandFrom(`npx middy-idempotency-key forget '["acme"`).split(' ').slice(2);
-  const args = words.map((word) => word.replaceAll("'", '').replace('acme', tenant));
-  args[args.indexOf('--table') + 1] = TABLE;
+  const key = JSON.stringify([tenant, 'order-7']);
+  const args = ['forget', key, '--name', 'fulfil-order', '--step', 'email', '--table', TABLE];
   expect(await command([...args, '--yes'])).toMatchObject({ status: 0 });
   queue.redrive();
   await queue.deliver();
@@ -234,26 +242,18 @@ test('on the standard queue, an unknown outcome waits in the dead-letter queue f
 
 test("a 202 whose first message was queued but not confirmed ships one order, under the caller's id", async () => {
   const queue = queueOf(STANDARD);
-  const sqs = createServer(async (request, response) => {
-    const { MessageBody } = await json(request);
-    queue.send(MessageBody);
-    response.writeHead(queue.waiting.length === 1 ? 400 : 200);
-    response.end(JSON.stringify({ MD5OfMessageBody: createHash('md5').update(MessageBody).digest('hex') }));
+  const handler = wrap(async (_event, context) => {
+    const orderId = downstreamKey(context, 'order');
+    queue.send(STANDARD.message(orderId));
+    if (queue.waiting.length === 1) throw new Error('No confirmation');
+    return { statusCode: 202, body: orderId };
   });
-  await once(sqs.listen(0, '127.0.0.1'), 'listening');
-  process.env.QUEUE_URL = process.env.AWS_ENDPOINT_URL_SQS = `http://127.0.0.1:${sqs.address().port}`;
-  try {
-    const { handler } = await load('accept-order.ts');
-    const send = () => handler(event('k1', { org: tenant, body: '{"sku":"tea"}' }), context());
-    expect((await handler(event('k0', { org: tenant, body: '{}' }), context())).statusCode).toBe(400);
-    await expect(send()).rejects.toMatchObject({ $metadata: { httpStatusCode: 400 } });
-    const { statusCode, body } = await send();
-    expect([statusCode, queue.waiting.length]).toEqual([202, 2]);
-    await queue.drain();
-    expect([queue.dead, api.done('/shipments')]).toEqual([[], [STANDARD.message(JSON.parse(body).orderId)]]);
-  } finally {
-    sqs.close().closeAllConnections();
-  }
+  const send = () => handler(event('k1', { org: tenant }), context());
+  await expect(send()).rejects.toThrow('No confirmation');
+  const { statusCode, body } = await send();
+  expect([statusCode, queue.waiting.length]).toEqual([202, 2]);
+  await queue.drain();
+  expect([queue.dead, api.done('/shipments')]).toEqual([[], [STANDARD.message(body)]]);
 });
 
 // Lambda retries an asynchronous event one minute after a failure, and again two minutes later.

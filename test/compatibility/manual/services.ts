@@ -9,6 +9,19 @@ import { afterAll } from '@jest/globals';
 
 const DECLINE = { error: { type: 'card_error', code: 'card_declined', decline_code: 'insufficient_funds' } };
 
+/** The status of each error with which SES turns an email away. */
+export const SES_REFUSALS = {
+  AccessDeniedException: 403,
+  AccountSuspendedException: 400,
+  BadRequestException: 400,
+  LimitExceededException: 400,
+  MailFromDomainNotVerifiedException: 400,
+  MessageRejected: 400,
+  NotFoundException: 404,
+  SendingPausedException: 400,
+  TooManyRequestsException: 429,
+};
+
 export async function startServices() {
   const answers = new Map();
   const services = {
@@ -17,7 +30,7 @@ export async function startServices() {
     emails: [],
     /** The cards that Stripe declines. */
     declined: new Set(),
-    /** What SES does with its next calls: 'throttle', or 'fail after sending'. */
+    /** What SES does with its next calls: the name of a refusal, or 'fail after sending'. */
     mailFaults: [],
   };
 
@@ -29,7 +42,7 @@ export async function startServices() {
   }
   function ses({ Destination }) {
     const fault = services.mailFaults.shift();
-    if (fault === 'throttle') return [429, {}, { 'x-amzn-ErrorType': 'TooManyRequestsException' }];
+    if (fault in SES_REFUSALS) return [SES_REFUSALS[fault], {}, { 'x-amzn-ErrorType': fault }];
     services.emails.push(...Destination.ToAddresses);
     return [fault ? 500 : 200, {}];
   }

@@ -10,7 +10,7 @@ import { crashTest } from '../../../testing/index.ts';
 import { context, event } from '../../support/events.ts';
 import { captureLogs, DAY_MS, replayOf } from '../../support/harness.ts';
 import { commandFrom, PAGES } from '../../support/manual.ts';
-import { MINUTE_MS, movableClock, project } from './printed.ts';
+import { bundleWithEsbuild, callBundle, MINUTE_MS, movableClock, project } from './printed.ts';
 
 captureLogs();
 const { folder, read, load } = project(['pool.ts', 'place-order.ts', 'order-from-stock.ts']);
@@ -109,6 +109,12 @@ describe('after the key has expired', () => {
   });
 });
 
+test('the handler works with pg inside its bundle', async () => {
+  const bundle = await bundleWithEsbuild(folder, 'place-order.ts');
+  const { response } = await callBundle(bundle, 'place-order.handler', request(key));
+  expect([response]).toEqual((await rows()).map(createdFrom));
+});
+
 test('a body with no sku gets a 400, and makes no row', async () => {
   expect([(await send(asPrinted, { body: '{}' })).statusCode, await rows()]).toEqual([400, []]);
 });
@@ -124,6 +130,7 @@ test('another org with the same key gets its own row, and so does each request w
 });
 
 describe('the transaction', () => {
+  const SHOW_LIMIT = 'SHOW idle_in_transaction_session_timeout';
   const sold = async () =>
     99 - (await pool.query("SELECT quantity FROM stock WHERE sku = 'tea'")).rows[0].quantity;
 
@@ -135,6 +142,16 @@ describe('the transaction', () => {
     });
     const invoke = (key, context) => handler(request(key), context);
     expect(await crashTest({ invoke, effects: { rows: countRows, sold } })).toMatchObject({ unknown: 0 });
+  });
+
+  test('has a limit on idle time, which ends with it', async () => {
+    const { orderFromStock } = await load('order-from-stock.ts', (code) =>
+      code
+        .replace("await client.query('COMMIT');", `var inside = await client.query('${SHOW_LIMIT}'); $&`)
+        .replace('client.release();', '$& return inside;'),
+    );
+    const limits = [await orderFromStock(key, 'acme', 'tea'), await pool.query(SHOW_LIMIT)];
+    expect(limits.map(({ rows }) => Object.values(rows[0]))).toEqual([['5s'], ['0']]);
   });
 
   test("leaves nothing behind when it fails, and the next request's row is committed", async () => {

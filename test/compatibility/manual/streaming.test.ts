@@ -3,21 +3,43 @@ import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { createServer, request } from 'node:http';
 import { join } from 'node:path';
-import { expect, test } from '@jest/globals';
+import { describe, expect, test } from '@jest/globals';
+import { streamText } from 'ai';
+import { MockLanguageModelV4 } from 'ai/test';
+import { Hono } from 'hono';
+import { streamHandle } from 'hono/aws-lambda';
 import { IdempotentFetchError } from '../../../client/idempotent-fetch.ts';
+import { isStoredByDefault } from '../../../lambda/idempotency/http/response.ts';
+import { step, wrap } from '../../../lambda/wrap.ts';
 import { serve } from '../../../local/index.ts';
 import { listen } from '../../../local/listen.ts';
-import { fakeService } from '../../../testing/index.ts';
-import { event } from '../../support/events.ts';
+import { callStreaming, fakeService } from '../../../testing/index.ts';
+import { context, event } from '../../support/events.ts';
 import { captureLogs, operation } from '../../support/harness.ts';
 import { commandFrom } from '../../support/manual.ts';
-import { invoke } from '../runtime/lambda.ts';
-import { faultsOf, project, propertiesOf, synthesize } from './printed.ts';
+import { withHead } from '../../support/streams.ts';
+import {
+  bundleOf,
+  callBundle,
+  evaluate,
+  faultsOf,
+  printedTableOf,
+  project,
+  propertiesOf,
+  synthesize,
+} from './printed.ts';
 
 captureLogs();
-const { folder, load } = project(['chat.ts', 'chat-stack.ts', 'ask.ts']);
+const { folder, load } = project(['chat.ts', 'chat-stack.ts', 'ask.ts', 'is-complete.ts']);
 const { chatHandler } = await load('chat.ts');
 const { ask } = await load('ask.ts');
+const { isComplete } = await load('is-complete.ts');
+
+function toApp(key) {
+  const built = event(key, { headers: { Host: 'shop.example' } });
+  built.requestContext.domainName = 'shop.example';
+  return built;
+}
 
 const messagesOf = (...texts) => texts.map((text) => `data: ${JSON.stringify(text)}\n\n`).join('');
 const DONE = 'data: [DONE]\n\n';
@@ -103,6 +125,69 @@ test('after the model has failed, its other answer is not joined to the first', 
   });
 });
 
+test('a stream that ends cleanly without its last message is an error to the client', async () => {
+  const cutShort = awslambda.streamifyResponse(async (_event, responseStream) => {
+    const stream = withHead(responseStream);
+    stream.write(messagesOf('run 1'));
+    stream.end();
+  });
+  expect(await chat(cutShort)).toMatchObject({
+    text: messagesOf('run 1'),
+    error: { message: 'The answer was cut short.' },
+  });
+});
+
+test('a heartbeat outside the step keeps the client from reading on after billing has failed', async () => {
+  const withHeartbeat = (code) =>
+    code.replace('await billUsage(', "if (sent) stream.write(': still here\\n\\n');\nawait billUsage(");
+  let bills = 0;
+  const billUsage = () => (++bills === 1 ? Promise.reject(new Error('Billing is down')) : undefined);
+  const handler = (await load('chat.ts', withHeartbeat)).chatHandler(() => ['run 1'], billUsage);
+  expect([(await chat(handler)).error, bills]).toEqual([expect.any(IdempotentFetchError), 2]);
+});
+
+test("under Hono's streamHandle, the helpers take c.env.context", async () => {
+  let runs = 0;
+  const app = new Hono().post('*', async (c) => {
+    const run = await step(await evaluate('c.env.context', { c }), 'count', () => ++runs);
+    return c.json(run, 500);
+  });
+  const { key } = operation();
+  for (let attempt = 0; attempt < 2; attempt++)
+    expect((await callStreaming(wrap(streamHandle(app)), toApp(key), context())).body).toBe('1');
+});
+
+describe('isComplete', () => {
+  test('judges every status of a whole JSON response as the default does', () => {
+    for (let statusCode = 200; statusCode < 600; statusCode++) {
+      for (const more of [{}, { 'Retry-After': '1' }]) {
+        const response = { statusCode, headers: { 'Content-Type': 'application/json', ...more }, body: '{}' };
+        expect([response, isComplete(response)]).toEqual([response, isStoredByDefault(response)]);
+      }
+    }
+  });
+
+  test('does not store a text stream that the AI SDK cut short after an error', async () => {
+    const parts = [
+      { type: 'text-start', id: '1' },
+      { type: 'text-delta', id: '1', delta: 'Half an' },
+      { type: 'error', error: new Error('The model is down') },
+    ];
+    const model = new MockLanguageModelV4({ doStream: async () => ({ stream: ReadableStream.from(parts) }) });
+    const app = new Hono().post('*', () =>
+      streamText({ model, prompt: 'Hello', onError() {} }).toTextStreamResponse(),
+    );
+    const handler = wrap(streamHandle(app), { shouldStore: isComplete });
+    const { key } = operation();
+    for (let attempt = 0; attempt < 2; attempt++)
+      expect(await callStreaming(handler, toApp(key), context())).toMatchObject({
+        statusCode: 200,
+        body: 'Half an',
+      });
+    expect(model.doStreamCalls).toHaveLength(2);
+  });
+});
+
 test('the stack is a valid regional API that streams, and its bundle replays under both runtime clients', async () => {
   writeFileSync(
     join(folder, 'chat-handler.ts'),
@@ -131,11 +216,11 @@ test('the stack is a valid regional API that streams, and its bundle replays und
   expect(JSON.stringify(method.Integration.Uri)).toContain('/response-streaming-invocations');
   expect(fn.Environment.Variables).toHaveProperty('IDEMPOTENCY_TABLE_NAME');
 
-  const root = join(folder, `cdk.out/asset.${fn.Code.S3Key.replace('.zip', '')}`);
-  // The bundle is CommonJS, and the folder around it is not.
-  writeFileSync(join(root, 'package.json'), '{}');
+  expect(printedTableOf(template)).toBe('AWS::DynamoDB::Table');
+
   const request = event(operation().key, { via: 'REST API' });
-  const send = async (version) => (await invoke(version, fn.Handler, request, { root })).streamed.split('\0');
+  const send = async (version) =>
+    (await callBundle(bundleOf(folder, fn), fn.Handler, request, { version })).streamed.split('\0');
   const [first, retry] = [await send(4), await send(3)];
   expect([first.at(-1), retry[0]]).toEqual([retry.at(-1), expect.stringContaining('Idempotent-Replayed')]);
   expect(first.at(-1)).toMatch(/^data: "[\w-]{36}"\n\ndata: \[DONE]\n\n$/);
