@@ -2,7 +2,7 @@
 import { createInterface } from 'node:readline';
 
 /** C0 and C1 controls, bidirectional and other invisible marks, line separators and lone surrogates. */
-const UNPRINTABLE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Cs}]/gu;
+export const UNPRINTABLE = /[\p{Cc}\p{Cf}\p{Zl}\p{Zp}\p{Cs}]/gu;
 
 /** The escapes are JSON's, so a line of JSON still parses to the same value. */
 function printable(lines: string[]): string {

@@ -1,8 +1,9 @@
 import type { Table } from '../../lambda/idempotency/store/store.ts';
 import { readArguments } from '../arguments.ts';
 import { Failure } from '../failure.ts';
+import { unreachedStepsOf } from '../inspect/explain-state.ts';
 import { type Found, look, type View } from '../inspect/read-key.ts';
-import { linesOf } from '../inspect/report.ts';
+import { linesOf, stepsOfKeyIfMissed } from '../inspect/report.ts';
 import { openTable } from '../table.ts';
 import { TARGET_HELP, TARGET_OPTIONS, targetOf } from '../target.ts';
 import { confirm, say } from '../terminal.ts';
@@ -28,6 +29,10 @@ const HALF_DONE =
   'A retry of the same request does not need the key to be forgotten. Once it is, a different request may use it and ' +
   'gets a different downstreamKey, so what another service has already done can happen twice.';
 
+const EARLY_ANSWER =
+  'The operation may be half done, and list will no longer show it. Unless the handler has changed, a retry may give ' +
+  'the same early answer. A different request may use the key, so what is already done can happen twice.';
+
 export async function forget(args: string[]): Promise<void> {
   const parsed = readArguments(args, { help, operand: 'KEY', options });
   if (!parsed) return;
@@ -41,11 +46,13 @@ export async function forget(args: string[]): Promise<void> {
   if (withSteps) refuseIfRunning(view);
   else if (target.state === 'running')
     throw new Failure('Nothing was deleted: the operation is still running. Wait until its lease ends.');
+  if (stepsOfKeyIfMissed(view)) return say('There is nothing to forget: the key has no such step.');
   if (!target.item && !(withSteps && steps.some((step) => step.item)))
     return say('There is nothing to forget. Any steps of the key are left; --step reaches them.');
   if (key !== target && key.state === 'running')
     say('The key is running. That attempt may already have the result of this step, and may finish with it.');
   if (key === target && (key.state === 'paused' || key.state === 'abandoned')) say(HALF_DONE);
+  if (unreachedStepsOf(target)) say(EARLY_ANSWER);
   if (!yes) await ask(withSteps);
 
   const isTaken = withSteps

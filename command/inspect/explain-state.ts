@@ -31,7 +31,19 @@ export function meaningOf(view: View, names: Target['names']): string {
 
 export const isForgetting = ({ state, entry }: Found): boolean => state !== 'free' && isBarrier(entry);
 
-function pastOf({ target: { state, content, entry } }: View): string {
+/** For a record whose last attempt answered early: the steps that it left out, which may be none. */
+export function unreachedStepsOf({ state, entry }: Found): (readonly string[])[] | undefined {
+  return state === 'finished' ? readable(entry)?.steps?.unreached : undefined;
+}
+
+function pastOf({ target }: View): string {
+  const { state, content, entry } = target;
+  const unreached = unreachedStepsOf(target);
+  if (unreached) {
+    const missed =
+      unreached.length > 0 ? 'every step that an earlier attempt had reached' : 'any step or downstreamKey';
+    return `a retry ${content.failed ? 'failed' : 'answered'} without reaching ${missed}, so it may be half done`;
+  }
   if (content.failed) return 'it threw, and its failure is kept';
   if (state === 'paused' && !readable(entry)?.steps)
     return 'an attempt failed after it gave out a downstreamKey, so another service may have acted';
@@ -96,10 +108,10 @@ function isDifferentRequest(step: Found, key: Found): boolean {
   return !isSameRequest(own, keys);
 }
 
-function isInside(step: Found, { labels }: Found): boolean {
+export function isInside(step: Found, { labels }: Found): boolean {
   return step.labels.length > labels.length && labels.every((label, depth) => label === step.labels[depth]);
 }
 
-function subjectOf({ labels }: Found): string {
+export function subjectOf({ labels }: Found): string {
   return labels.length === 0 ? 'the key' : `the step ${JSON.stringify(labels)}`;
 }

@@ -2,12 +2,13 @@
 import { MOST_LISTED_BYTES, MOST_LISTED_STEPS } from '../../lambda/idempotency/protocol/operation.ts';
 import { endOf, type State } from '../../lambda/idempotency/store/entry.ts';
 import { decodeLastAttempt, LAST_ATTEMPT } from '../../lambda/idempotency/store/last-attempt.ts';
+import { stepOptionsOf } from '../shell.ts';
 import type { Target } from '../target.ts';
-import { isForgetting, meaningOf } from './explain-state.ts';
+import { isForgetting, meaningOf, unreachedStepsOf } from './explain-state.ts';
 import { type Found, readable, type View } from './read-key.ts';
 import type { Stored } from './show-result.ts';
 
-/** Only an unfinished item has these, and not one from an earlier release. */
+/** A record has these only if it came early, and an item from an earlier release never has. */
 interface AttemptReport {
   lastAttemptAt?: string | undefined;
   requestId?: string | undefined;
@@ -26,6 +27,10 @@ export type Report = Target['names'] &
     expiresAt?: string | undefined;
     steps?: StepReport[] | undefined;
     stepsMayBeShort?: true | undefined;
+    /** Only if a retry answered early. */
+    unreachedSteps?: (readonly string[])[] | undefined;
+    /** Only if `--step` names a step that the key does not have: those that it lists. */
+    stepsOfKey?: string[][] | undefined;
   };
 
 export const MAY_BE_SHORT =
@@ -34,11 +39,8 @@ export const MAY_BE_SHORT =
   '--step reaches any step.';
 
 /** The report leaves out a response or an error's text unless it is asked for: either may hold a secret. */
-export function reportOf(
-  { target, steps, isListIncomplete }: View,
-  { names }: Target,
-  withResponse: boolean,
-): Report {
+export function reportOf(view: View, { names }: Target, withResponse: boolean): Report {
+  const { target, steps, isListIncomplete } = view;
   const { entry, state } = target;
   const { response, failure, ...stored } = target.content;
   // A step's item lasts longer than its operation, but no retry can use that time.
@@ -56,7 +58,17 @@ export function reportOf(
     ...(withResponse && { response, failure }),
     steps: hasList ? steps.map(stepReportOf) : undefined,
     stepsMayBeShort: (hasList && isListIncomplete) || undefined,
+    unreachedSteps: unreachedStepsOf(target),
+    stepsOfKey: stepsOfKeyIfMissed(view),
   };
+}
+
+/** A step that was forgotten has no item either, but the key still lists it. */
+export function stepsOfKeyIfMissed({ key, target }: View): string[][] | undefined {
+  if (target.item || key.state === 'free' || key.state === 'unreadable') return undefined;
+  const listed = readable(key.entry)?.steps?.labels ?? [];
+  const isListed = listed.some((labels) => target.labels.every((label, depth) => label === labels[depth]));
+  return isListed ? undefined : listed;
 }
 
 function attemptReportOf({ state, item }: Found): AttemptReport {
@@ -72,7 +84,7 @@ function stepReportOf(step: Found): StepReport {
 
 export function linesOf(view: View, wanted: Target, withResponse: boolean): string[] {
   const report = reportOf(view, wanted, withResponse);
-  const { state, stored, bytes, steps = [] } = report;
+  const { state, stored, bytes, steps = [], unreachedSteps = [], stepsOfKey } = report;
   const rows: [label: string, text: unknown][] = [
     ['key', JSON.stringify(report.key)],
     ['org', JSON.stringify(report.org)],
@@ -89,8 +101,22 @@ export function linesOf(view: View, wanted: Target, withResponse: boolean): stri
   ];
   const stepTexts = steps.map(stepTextOf);
   if (report.stepsMayBeShort || (state === 'running' && !report.forgetting)) stepTexts.push(MAY_BE_SHORT);
-  for (const [index, text] of stepTexts.entries()) rows.push([index === 0 ? 'steps' : '', text]);
+  const lists = {
+    unreached: unreachedSteps.map((labels) => JSON.stringify(labels)),
+    steps: stepTexts,
+    'the key has': stepsOfKey ? optionTextsOf(stepsOfKey, view.isListIncomplete) : [],
+  };
+  for (const [label, texts] of Object.entries(lists))
+    for (const [index, text] of texts.entries()) rows.push([index === 0 ? label : '', text]);
   return rows.flatMap(([label, text]) => (text === undefined ? [] : `${label.padEnd(12)}${text}`));
+}
+
+/** As they are typed, since what was typed may have been a step as `list` prints it. */
+function optionTextsOf(listed: string[][], isListIncomplete: boolean): string[] {
+  const texts = listed.map((labels) => stepOptionsOf(labels).join(' '));
+  if (isListIncomplete)
+    return [...texts, 'perhaps steps that are not listed; list names any that is unknown'];
+  return texts.length > 0 ? texts : ['no steps'];
 }
 
 function stepTextOf(step: StepReport): string {

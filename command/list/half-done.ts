@@ -1,5 +1,5 @@
 // Finds the operations that `list` shows, and joins each unknown step to its key. Only these are kept in memory.
-import { endOf, type State, stateOf } from '../../lambda/idempotency/store/entry.ts';
+import { endOf, type State, type StepList, stateOf } from '../../lambda/idempotency/store/entry.ts';
 import { entryOf, type Item } from '../../lambda/idempotency/store/item.ts';
 import { digestOf, oncePkOf, pkOf } from '../../lambda/idempotency/store/keys.ts';
 import {
@@ -17,9 +17,9 @@ export interface Summary {
   pk: string;
   /** As it was when the item was read: a long scan must not turn a claim that has since finished into a crash. */
   state: State;
-  /** Absent on a finished record, and on an item from an earlier release. */
+  /** Absent on a record that did not come early, and on an item from an earlier release. */
   lastAttempt: LastAttempt | undefined;
-  listedSteps: string[][] | undefined;
+  steps: StepList | undefined;
 }
 
 export interface HalfDone {
@@ -64,7 +64,7 @@ export async function findHalfDone(
     if (state === 'unreadable' || (!table.schema && wasWrittenWithSchema(found))) unreadableCount++;
     else if (lastAttempt && !isWanted(lastAttempt)) continue;
     else if (!isStepPk(pk)) {
-      if (LISTED_STATES.includes(state)) operationAt(digestOf([pk])).key = found;
+      if (LISTED_STATES.includes(state) || found.steps?.unreached) operationAt(digestOf([pk])).key = found;
     } else if (state === 'unknown') {
       if (!lastAttempt) namelessSteps.push(found);
       else {
@@ -99,7 +99,9 @@ function summaryOf(item: Item): Summary {
   const hasEnded = known && isStepPk(pk) && endOf(known) * 1000 <= nowMs;
   const state = hasEnded ? 'free' : stateOf(entry, nowMs);
   const lastAttempt = state === 'free' ? undefined : decodeLastAttempt(item[LAST_ATTEMPT]?.S);
-  return { pk, state, lastAttempt, listedSteps: known?.steps?.labels };
+  // An expired record's mark counts for nothing, but its labels may still name a step.
+  const steps = state === 'free' && known?.steps ? { ...known.steps, unreached: undefined } : known?.steps;
+  return { pk, state, lastAttempt, steps };
 }
 
 /** Gives the `pk` of each key that the scan passed over, because it is finished, running, gone or not wanted. */
@@ -135,7 +137,7 @@ async function readKeys(table: Table, pks: Map<HalfDone, string>): Promise<void>
       const item = await getState(table, pk);
       operation.key = item
         ? summaryOf(item)
-        : { pk, state: 'free', lastAttempt: undefined, listedSteps: undefined };
+        : { pk, state: 'free', lastAttempt: undefined, steps: undefined };
     }
   };
   await Promise.all(Array.from({ length: READS_AT_ONCE }, work));

@@ -7,15 +7,18 @@ import { filterOf, mayPass, passes } from './filter.ts';
 import { findHalfDone } from './half-done.ts';
 import { lineOf, rowsOf } from './rows.ts';
 
-const help = `Usage: middy-idempotency-key list [--org ORG | --name NAME] [--older-than AGE] [--json]
+const help = `Usage: middy-idempotency-key list [--org ORG | --name NAME] [--older-than AGE] [--newer-than AGE] [--json]
 
-Finds every unexpired operation that is paused, abandoned or unknown, or has a step whose outcome is unknown, and
-shows them oldest first. It changes nothing. It SCANS THE WHOLE TABLE, and needs dynamodb:Scan and dynamodb:GetItem.
+Finds every unexpired operation that is paused, abandoned or unknown, has a step whose outcome is unknown, or was
+answered by a retry before its steps were reached. It shows them oldest first, and changes nothing. It SCANS THE WHOLE
+TABLE, and needs dynamodb:Scan and dynamodb:GetItem.
 
   --org ORG       Only this org's requests.
   --name NAME     Only the calls of this once function.
   --older-than AGE
                   Only those whose last attempt is at least this old, such as 90s, 15m, 2h or 1d.
+  --newer-than AGE
+                  Only those whose last attempt is at most this old. A row with no time is left out.
   --json          Print one JSON object a line.
 ${TABLE_HELP}`;
 
@@ -24,6 +27,7 @@ const options = {
   org: { type: 'string' },
   name: { type: 'string' },
   'older-than': { type: 'string' },
+  'newer-than': { type: 'string' },
   json: { type: 'boolean' },
 } as const;
 
@@ -32,8 +36,8 @@ export async function list(args: string[]): Promise<void> {
   if (!parsed) return;
   if (parsed.positionals.length > 0)
     throw new UsageError('list takes only options. Put quotes around any value that has a space.');
-  const { org, name, json, 'older-than': age } = parsed.values;
-  const filter = filterOf(org, name, age);
+  const { org, name, json } = parsed.values;
+  const filter = filterOf(parsed.values);
   const table = await openTable(tableOf(parsed.values));
 
   let readCount = 0;

@@ -14,6 +14,8 @@ export interface Row {
   /** The key's. The row of a step from an earlier release has the step's own. */
   state: State;
   unknownSteps: (readonly string[])[];
+  /** Only if a retry answered early: the steps that it left out, which may be none. */
+  unreachedSteps?: (readonly string[])[] | undefined;
   lastAttemptAt?: string | undefined;
   requestId?: string | undefined;
   /** The org, name or key ends with an ellipsis, and only the log has it whole. */
@@ -44,7 +46,7 @@ function rowOf({ key, unknownSteps }: HalfDone, namelessPks: Set<string>): Row {
   const labelsByPk = new Map(unknownSteps.map(({ pk, lastAttempt }) => [pk, lastAttempt.step ?? []]));
   // The key's list has labels whole, where a step's own item has them cut or not at all.
   if (key && labelsByPk.size + namelessPks.size > 0) {
-    for (const labels of key.listedSteps ?? []) {
+    for (const labels of key.steps?.labels ?? []) {
       const pk = labels.reduce(stepPkOf, key.pk);
       if (labelsByPk.has(pk) || namelessPks.has(pk)) labelsByPk.set(pk, labels);
     }
@@ -54,6 +56,7 @@ function rowOf({ key, unknownSteps }: HalfDone, namelessPks: Set<string>): Row {
     ...names,
     state,
     unknownSteps: [...labelsByPk.values()].sort((a, b) => compare(a.join('\0'), b.join('\0'))),
+    unreachedSteps: key?.steps?.unreached,
     lastAttemptAt: last && new Date(last.atMs).toISOString(),
     requestId: last?.requestId,
     cut,
@@ -76,13 +79,15 @@ function namesOf(pk: string | undefined, attempts: LastAttempt[]): Pick<Row, 'or
 
 /** Each text is quoted, so that no key can pass for another field. */
 export function lineOf(row: Row): string {
-  const { pk, org, name, key, state, unknownSteps, lastAttemptAt, requestId, cut } = row;
+  const { pk, org, name, key, state, unknownSteps, unreachedSteps, lastAttemptAt, requestId, cut } = row;
   const fields = Object.entries({ pk, org, name, key, request: requestId });
   return [
     (lastAttemptAt ?? '(earlier release)').padEnd('2000-01-01T00:00:00.000Z'.length),
     state.padEnd('abandoned'.length),
     ...fields.flatMap(([label, text]) => (text === undefined ? [] : `${label} ${JSON.stringify(text)}`)),
     ...unknownSteps.map((labels) => `unknown step ${JSON.stringify(labels)}`),
+    ...(unreachedSteps ? ['answered early'] : []),
+    ...(unreachedSteps ?? []).map((labels) => `unreached step ${JSON.stringify(labels)}`),
     ...(cut ? ['(cut: the log has the whole key)'] : []),
   ].join('  ');
 }

@@ -19,6 +19,8 @@ const STATE_ATTRIBUTES = [
   ...['pk', 'expiresAt', 'graceSeconds', 'formatVersion', 'fingerprint', 'steps', LAST_ATTEMPT],
   ...['ownerToken', 'leaseEndsAtMs', 'unknownAtMs', 'paused', 'recordId'],
 ];
+/** JSON escapes the quotes inside a label, so no label can hold this. */
+const EARLY_ANSWER_MARK = '"unreached":[';
 /** A page is up to 1 MB, so it may take far longer than the store lets a call be silent. */
 const PAGE_SILENCE_MS = 20_000;
 /** A scan can use up a table's read capacity, and giving up loses every page so far. */
@@ -40,16 +42,17 @@ export async function checkKeys(table: Table): Promise<void> {
   }
 }
 
-/** Every claim and every pause, expired or not. */
+/** Every claim, every pause and every record that came early, expired or not. */
 export function scanUnfinished(table: Table, onPage: OnPage): AsyncIterable<Item> {
   return scan(table, unfinishedScanOf(table), onPage);
 }
 
 export function unfinishedScanOf(table: Table): ScanCommandInput {
-  return inputOf(table, STATE_ATTRIBUTES, [
-    'attribute_exists(#ownerToken)',
+  const filters = [
+    '(attribute_exists(#ownerToken) OR contains(#steps, :mark))',
     'attribute_exists(#formatVersion)',
-  ]);
+  ];
+  return inputOf(table, STATE_ATTRIBUTES, filters, { ':mark': { S: EARLY_ANSWER_MARK } });
 }
 
 /** Every item of the package's, with only its `pk`. */
@@ -82,10 +85,15 @@ function projectionOf(
 }
 
 /** In a shared table, the user's own items are filtered out before they leave DynamoDB. */
-function inputOf({ name, schema }: Table, attributes: string[], filters: string[]): ScanCommandInput {
+function inputOf(
+  { name, schema }: Table,
+  attributes: string[],
+  filters: string[],
+  filterValues: Item = {},
+): ScanCommandInput {
   const { ProjectionExpression, ExpressionAttributeNames: names } = projectionOf(schema, attributes);
   const clauses = [...filters];
-  const values: Item = {};
+  const values = { ...filterValues };
   for (const [attribute, value] of schema ? Object.entries(keyOf(schema, '')) : []) {
     const isPartitionKey = attribute === schema?.partitionKey;
     clauses.push(isPartitionKey ? 'begins_with(#pk, :pk)' : '#sortKey = :sortKey');
@@ -96,7 +104,7 @@ function inputOf({ name, schema }: Table, attributes: string[], filters: string[
     ProjectionExpression,
     FilterExpression: clauses.join(' AND ') || undefined,
     ExpressionAttributeNames: { ...names, ...(schema?.sortKey && { '#sortKey': schema.sortKey }) },
-    ExpressionAttributeValues: schema && values,
+    ExpressionAttributeValues: Object.keys(values).length > 0 ? values : undefined,
   };
 }
 

@@ -34,6 +34,8 @@ test.each([
   [['list', '--org', 'acme', '--name', 'fulfil'], 'not both'],
   [['list', '--older-than', '15'], 's, m, h or d'],
   [['list', '--older-than', '1h30m'], 's, m, h or d'],
+  [['list', '--newer-than', ''], '--newer-than takes'],
+  [['list', '--older-than', '1h', '--newer-than', '15m'], 'No row can match'],
   [['check'], 'one URL'],
   [['check', 'file:///refunds'], 'https://'],
   [['check', 'http://127.0.0.1:0', '--origin', 'app'], '--origin takes'],

@@ -166,6 +166,79 @@ describe('inspect', () => {
   });
 });
 
+describe('a key whose retry answered early', () => {
+  async function answeredEarly() {
+    const op = checkout();
+    await op.pause();
+    await op.instance(() => ({ statusCode: 422 }))();
+    return op;
+  }
+
+  test('is shown with its unreached steps and its last attempt, until it expires', async () => {
+    const op = await answeredEarly();
+    expect(await reportOf(op)).toMatchObject({
+      state: 'finished',
+      statusCode: 422,
+      requestId: 'gateway-id',
+      unreachedSteps: [['charge'], ['order'], ['order', 'email']],
+    });
+    expect((await inspect(op)).stdout).toMatch(
+      /finished \(a retry answered without .*\nunreached +\["charge"\]\n/s,
+    );
+    await op.age(2 * DAY_MS);
+    expect((await reportOf(op)).unreachedSteps).toBeUndefined();
+  });
+
+  test('is forgotten with a warning, and its steps do not run again', async () => {
+    const op = await answeredEarly();
+    expect(await forget(op)).toMatchObject(done(/may be half done, and list will no longer.*\nForgotten/));
+    expect([(await op.send()).statusCode, op.ran]).toEqual([201, ALL]);
+  });
+
+  test('keeps its mark while forget --with-steps bars a step inside it, and until it is deleted', () =>
+    withProxy(async (proxy) => {
+      const op = operation();
+      await op
+        .instance((_, own) => step(own, 'outer', (outer) => step(outer, 'inner', () => 1).then(fail)))()
+        .catch(() => {});
+      const answer = await op.instance(() => ({ statusCode: 422 }))();
+      const record = await op.item();
+      proxy.fail('release', () => errorReply(400, 'AccessDeniedException'), Infinity);
+      for (const flags of [['--step', 'outer'], []])
+        expect(await commandVia(proxy, forgetArgs(op, '--with-steps', ...flags))).toMatchObject(refused(/./));
+      const barrier = await getItem(stepPkOf(op.pk, 'outer'));
+      expect([barrier.ownerToken.S, barrier.steps]).toEqual([expect.stringMatching(/^forget:/), undefined]);
+      expect([await op.item(), await op.instance()()]).toEqual([record, replayOf(answer)]);
+      for (const flags of [['--step', 'outer'], []]) await forget(op, '--with-steps', ...flags);
+      expect([await op.item(), await getItem(barrier.pk.S)]).toEqual([undefined, undefined]);
+    }));
+});
+
+describe('a --step that the key does not have', () => {
+  const NAMED = /\nthe key has --step charge\n +--step order\n +--step order --step email\n/;
+
+  test.each(['["charge"]', 'email'])('%s gets the steps that it has, as they are typed', async (label) => {
+    const op = checkout();
+    await op.pause();
+    const [inspected, forgotten] = await Promise.all([
+      inspect(op, '--step', label),
+      forget(op, '--step', label),
+    ]);
+    expect([inspected, forgotten]).toMatchObject([done(NAMED), done(NAMED)]);
+    expect(forgotten.stdout).toContain('the key has no such step');
+  });
+
+  test('is told from one that was forgotten, and from one that a crash may have left unlisted', async () => {
+    const [op, plain, crashed] = [checkout(), operation(), checkout()];
+    await Promise.all([op.pause(), plain.instance()(), crashed.hang()]);
+    await forget(op, '--step', 'charge');
+    expect((await reportOf(op, '--step', 'charge')).stepsOfKey).toBeUndefined();
+    expect((await reportOf(op, '--step', 'chrage')).stepsOfKey).toHaveLength(3);
+    expect((await inspect(plain, '--step', 'mail')).stdout).toContain('the key has no steps');
+    expect((await inspect(crashed, '--step', 'mail')).stdout).toContain('the key has perhaps steps');
+  });
+});
+
 describe('forget --step', () => {
   test('makes the step run on a warm instance', async () => {
     const op = operation();

@@ -164,7 +164,7 @@ test.each([
   }
 });
 
-test('--org, --name and --older-than narrow it, and age counts from the last attempt', async () => {
+test('--org, --name and the two ages narrow it, and age counts from the last attempt', async () => {
   const table = await newTable();
   expect(await table.run(['list'])).toMatchObject({
     status: 0,
@@ -186,10 +186,47 @@ test('--org, --name and --older-than narrow it, and age counts from the last att
     [['--older-than', '25m'], ['old']],
     [['--older-than', '2.5h'], ['old']],
     [['--older-than', '1d'], []],
+    [['--newer-than', '15m'], ['#retried']],
+    [['--newer-than', '1h', '--older-than', '15m'], ['job']],
     [['--older-than', '15m', '--org', 'acme'], []],
   ];
   for (const [flags, keys] of cases)
     expect([flags, (await table.rows(...flags)).map(({ key }) => key)]).toEqual([flags, keys]);
+});
+
+test.each([
+  ['its own table', {}],
+  ['the second engine', { endpoint: process.env.SECOND_ENGINE_ENDPOINT || ENDPOINT, tableSchema: SHARED }],
+])('on %s, a key whose retry answered early is listed until it expires', async (_, options) => {
+  const table = await newTable(options);
+  const saves = (label) => (ctx) => step(ctx, label, finish);
+  const early = (send, key, first) => send(key, first).then(() => send(key, finish));
+  const savesAndFails = (ctx) => saves('user')(ctx).then(fail);
+  await ago(2 * DAY_MS, () => early(table.send, 'expired', savesAndFails));
+  await ago(50 * MINUTE_MS, () => early(table.send, 'sign-up', savesAndFails));
+  await ago(40 * MINUTE_MS, () => early(table.call, 'job', charge));
+  await ago(30 * MINUTE_MS, () => early(table.send, 'both', (ctx) => lose(ctx, 'mail')));
+  await table.send('resumed', savesAndFails);
+  await table.send('resumed', saves('user'));
+  for (const label of ['unreached', '"unreached":[0]', '"]],"unreached":[0],"a":[["'])
+    await table.send(label, saves(label));
+
+  const rows = await table.rows();
+  const common = {
+    state: 'finished',
+    unknownSteps: [],
+    lastAttemptAt: expect.any(String),
+    requestId: 'gateway-id',
+  };
+  expect(rows).toEqual([
+    { ...common, org: 'acme', key: 'sign-up', unreachedSteps: [['user']] },
+    { ...common, name: 'ship', key: 'job', unreachedSteps: [], requestId: 'lambda-id' },
+    { ...common, org: 'acme', key: 'both', unknownSteps: [['mail']], unreachedSteps: [['mail']] },
+  ]);
+  expect((await table.run(['list', '--older-than', '35m'])).stdout).toMatch(
+    /^.*"sign-up".* {2}answered early {2}unreached step \["user"\]\n.*"job".* {2}answered early\n$/,
+  );
+  expect(await table.rows('--newer-than', '45m', '--org', 'acme')).toEqual([rows[2]]);
 });
 
 test('a step whose names were cut still joins its key, and only a key that no item has whole is cut', async () => {
@@ -255,6 +292,7 @@ test('the last release names neither a once call nor a step, and --org says that
     ),
     stderr: expect.stringMatching(/left out \(2\).*leave off --org/),
   });
+  expect(await table.rows('--newer-than', '1d')).toEqual([]);
 });
 
 test.each(RELEASES)('a pause that %s takes up is listed for as long as it is half done', async (version) => {
@@ -292,6 +330,8 @@ test('no response, and no item of the user, is even read', () =>
     const table = await newTable({ tableSchema: SHARED });
     await table.send('caught', loseAndFinish('mail'));
     await table.send('paused', charge);
+    await table.send('early', charge);
+    await table.send('early', finish);
     // The user's items differ from the package's own in only one key each.
     const paused = (await table.items()).find((item) => item.paused);
     await table.put({ ...paused, key: { S: 'USER#a secret name' } });
@@ -305,7 +345,7 @@ test('no response, and no item of the user, is even read', () =>
     };
     proxy.fail('any', overhear, Infinity);
     const { stdout } = await table.run(['list'], proxy.url);
-    expect(stdout).toMatch(/^.*"caught".*\n.*"paused".*\n$/);
+    expect(stdout).toMatch(/^.*"caught".*\n.*"paused".*\n.*"early".*\n$/);
     expect(replies).toContain('acme#caught');
     expect(replies).not.toContain('secret');
   }));
