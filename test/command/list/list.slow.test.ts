@@ -14,6 +14,8 @@ import { loadRelease, RELEASES } from '../../support/releases.ts';
 captureLogs();
 
 const SHARED = { partitionKey: 'key', sortKey: 'a.b', ttlAttribute: 'ttl' };
+/** Those whose items do not say whose they are, or when they were last tried. */
+const NAMELESS_RELEASES = RELEASES.slice(0, RELEASES.indexOf('0.4.0'));
 const MINUTE_MS = 60_000;
 const fail = () => Promise.reject(new Error('The service timed out'));
 const charge = (ctx) => fail(downstreamKey(ctx, 'charge'));
@@ -265,7 +267,7 @@ test('a step whose names were cut still joins its key, and only a key that no it
   expect(await table.rows('--org', org)).toEqual([rows[0], rows[1], rows[4]]);
 });
 
-test.each(RELEASES)('an item from %s is shown with its pk, as the oldest', async (version) => {
+test.each(NAMELESS_RELEASES)('an item from %s is shown with its pk, as the oldest', async (version) => {
   const release = await loadRelease(version);
   const table = await newTable();
   await ago(60 * MINUTE_MS, () => table.send('new', charge));
@@ -274,7 +276,16 @@ test.each(RELEASES)('an item from %s is shown with its pk, as the oldest', async
   expect(await table.rows('--older-than', '30m')).toEqual([old, expect.objectContaining({ key: 'new' })]);
 });
 
-test('the last release names neither a once call nor a step, and --org says that it left them out', async () => {
+test('a pause from 0.4 is listed with its last attempt, and so is an early answer to it', async () => {
+  const release = await loadRelease('0.4.0');
+  const table = await newTable();
+  await table.send('order', (ctx) => release.step(ctx, 'user', finish).then(fail), {}, release.wrap);
+  expect(await table.rows()).toMatchObject([{ key: 'order', state: 'paused', requestId: 'gateway-id' }]);
+  await table.send('order', finish);
+  expect(await table.rows()).toMatchObject([{ key: 'order', unreachedSteps: [['user']] }]);
+});
+
+test('0.3 names neither a once call nor a step, and --org says that it left them out', async () => {
   const release = await loadRelease('0.3.0');
   const table = await newTable();
   await table.call('job', fail, { atMostOnce: true }, release.once);
@@ -295,21 +306,24 @@ test('the last release names neither a once call nor a step, and --org says that
   expect(await table.rows('--newer-than', '1d')).toEqual([]);
 });
 
-test.each(RELEASES)('a pause that %s takes up is listed for as long as it is half done', async (version) => {
-  const release = await loadRelease(version);
-  const table = await newTable();
-  for (const key of ['finishes', 'fails', 'crashes'])
-    await ago(20 * MINUTE_MS, () => table.send(key, charge));
-  await table.send('finishes', finish, {}, release.wrap);
-  await table.send('fails', fail, {}, release.wrap);
-  // If its clock were minutes further off, 0.2 would take each failed condition for a fault of the signature.
-  await ago(MINUTE_MS, () => table.hang('crashes', undefined, release.wrap, 30_000));
-  expect(await table.rows()).toEqual([
-    { pk: 'acme#crashes', org: 'acme', key: 'crashes', state: 'abandoned', unknownSteps: [] },
-  ]);
-  await table.send('crashes', fail);
-  expect(await table.rows()).toMatchObject([{ key: 'crashes', state: 'paused', requestId: 'gateway-id' }]);
-});
+test.each(NAMELESS_RELEASES)(
+  'a pause that %s takes up is listed for as long as it is half done',
+  async (version) => {
+    const release = await loadRelease(version);
+    const table = await newTable();
+    for (const key of ['finishes', 'fails', 'crashes'])
+      await ago(20 * MINUTE_MS, () => table.send(key, charge));
+    await table.send('finishes', finish, {}, release.wrap);
+    await table.send('fails', fail, {}, release.wrap);
+    // If its clock were minutes further off, 0.2 would take each failed condition for a fault of the signature.
+    await ago(MINUTE_MS, () => table.hang('crashes', undefined, release.wrap, 30_000));
+    expect(await table.rows()).toEqual([
+      { pk: 'acme#crashes', org: 'acme', key: 'crashes', state: 'abandoned', unknownSteps: [] },
+    ]);
+    await table.send('crashes', fail);
+    expect(await table.rows()).toMatchObject([{ key: 'crashes', state: 'paused', requestId: 'gateway-id' }]);
+  },
+);
 
 test.each([
   ['0.2.0', undefined],
