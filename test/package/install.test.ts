@@ -56,33 +56,35 @@ describe.each([
     );
   });
 
-  // The first is what CDK's NodejsFunction asks for by default.
-  describe.each([{ format: 'cjs' }, { format: 'esm' }, { format: 'esm', mainFields: ['module', 'main'] }])(
-    'a bundle with %j',
-    (options) => {
-      const EXTRAS = ['lib-dynamodb', 'transaction.js', 'commit.js', 'step.js', 'once.js'];
-      function filesIn(contents) {
-        const stdin = { contents, resolveDir: cwd };
-        const settings = { stdin, bundle: true, platform: 'node', write: false, metafile: true };
-        const [output] = Object.values(buildSync({ ...settings, ...options }).metafile.outputs);
-        const files = Object.keys(output.inputs).join('\n');
-        expect(files).toContain('protocol.js');
-        expect(files).not.toMatch(/aws-cdk|dist\/(cjs|local|bin)\//);
-        return files;
-      }
+  // The first is what CDK's NodejsFunction asks for by default, and the second what the manual's stacks ask for.
+  describe.each([
+    { format: 'cjs' },
+    { format: 'cjs', mainFields: ['module', 'main'] },
+    { format: 'esm' },
+    { format: 'esm', mainFields: ['module', 'main'] },
+  ])('a bundle with %j', (options) => {
+    const EXTRAS = ['lib-dynamodb', 'transaction.js', 'commit.js', 'step.js', 'once.js'];
+    function filesIn(contents) {
+      const stdin = { contents, resolveDir: cwd };
+      const settings = { stdin, bundle: true, platform: 'node', write: false, metafile: true };
+      const [output] = Object.values(buildSync({ ...settings, ...options }).metafile.outputs);
+      const files = Object.keys(output.inputs).join('\n');
+      expect(files).toContain('protocol.js');
+      expect(files).not.toMatch(/aws-cdk|dist\/(cjs|local|bin)\//);
+      return files;
+    }
 
-      test('holds nothing that wrap does not use', () => {
-        const files = filesIn("export { handler } from './refunds.ts'");
-        expect(EXTRAS.filter((name) => files.includes(name))).toEqual([]);
-      });
+    test('holds nothing that wrap does not use', () => {
+      const files = filesIn("export { handler } from './refunds.ts'");
+      expect(EXTRAS.filter((name) => files.includes(name))).toEqual([]);
+    });
 
-      // No bundler can tell what a caller of require() uses.
-      test('holds one copy of the main entry when it is both required and imported', () => {
-        const files = filesIn(`export const all = require('${NAME}'); export { wrap } from '${NAME}'`);
-        expect(EXTRAS.filter((name) => files.includes(name))).toEqual(EXTRAS);
-      });
-    },
-  );
+    // No bundler can tell what a caller of require() uses.
+    test('holds one copy of the main entry when it is both required and imported', () => {
+      const files = filesIn(`export const all = require('${NAME}'); export { wrap } from '${NAME}'`);
+      expect(EXTRAS.filter((name) => files.includes(name))).toEqual(EXTRAS);
+    });
+  });
 
   test("the manual's Jest test passes, as CommonJS and as an ES module", async () => {
     await shell(commandFrom('npm install --save-dev dynalite jest'));
@@ -103,7 +105,7 @@ describe.each([
     await shell(commandFrom('npm install --save-dev aws-cdk '));
     const template = await shell(`${commandFrom('npx cdk synth --app')} --no-notices --no-lookups`);
     expect(template).toMatch(
-      /IDEMPOTENCY_TABLE_NAME.*AttributeName: expiresAt.*RouteKey: POST \/refunds.*Url:/s,
+      /IDEMPOTENCY_TABLE_NAME.*AttributeName: expiresAt.*RouteKey: POST \/refunds.*Url:.*TableName:/s,
     );
   });
 
@@ -112,6 +114,8 @@ describe.each([
       '': 'wrap',
       '/cdk': 'IdempotencyTable',
       '/client': 'idempotentFetch',
+      '/express': 'idempotency',
+      '/hono': 'idempotency',
       '/local': 'serve',
     };
     for (const node of nodes) {
@@ -121,7 +125,7 @@ describe.each([
         );
         const { stdout, stderr } = await evaluate(node, `(async () => console.log(${types}))()`);
         expect({ node, load, stdout, stderr }).toMatchObject({
-          stdout: 'function function function function\n',
+          stdout: `${types.map(() => 'function').join(' ')}\n`,
         });
       }
     }
