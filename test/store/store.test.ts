@@ -1,6 +1,7 @@
 // The simulation is worth what its store is worth, so both stores must pass the same tests.
 import { randomUUID } from 'node:crypto';
 import { describe, expect, test } from '@jest/globals';
+import { NO_KEYS } from '../../lambda/idempotency/store/cipher.ts';
 import { pack, unpack } from '../../lambda/idempotency/store/packing.ts';
 import { put, read, release } from '../../lambda/idempotency/store/store.ts';
 import { transactWithRecord } from '../../lambda/idempotency/store/transaction.ts';
@@ -34,6 +35,7 @@ const record = (pk, recordId) => ({
 });
 const free = (nowMs, fingerprint = MINE, canonical) => ({
   requires: 'free',
+  keyIds: [],
   nowMs,
   request: { fingerprint, canonical },
 });
@@ -149,7 +151,10 @@ describe.each([
 
   test('pieces come back whole', async () => {
     const head = record('store#pieces', randomUUID());
-    const response = await pack(table, head, noise(1_200_000), () => WITHIN_MS);
+    const { response } = await pack(table, head, noise(1_200_000), {
+      keyring: NO_KEYS,
+      leftMs: () => WITHIN_MS,
+    });
     expect(response).toEqual({ encoding: 'pieces', value: 3 });
     expect((await unpack(table, { ...head, response }, () => WITHIN_MS)) === noise(1_200_000)).toBe(true);
   });

@@ -1,9 +1,10 @@
-// What one `wrap` or `once` keeps between calls: its settings, its client and its cache.
+// What one `wrap` or `once` keeps between calls: its settings, its client, its cache and its keys.
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { type Cache, createCache } from '../protocol/cache.ts';
 import { type Mode, modeOf } from '../protocol/mode.ts';
 import { parseSchema, type TableSchema } from '../store/schema.ts';
 import type { Table } from '../store/store.ts';
+import { type KeysFor, keysFrom } from './encrypt-with.ts';
 import type { SharedSettings } from './options.ts';
 import { sharedSymbol } from './version.ts';
 
@@ -11,6 +12,7 @@ export interface Engine {
   settings: SharedSettings;
   mode: Mode;
   cache: Cache;
+  keysFor: KeysFor;
   client(): DynamoDBClient;
   tableName(): string;
   schema(): TableSchema | undefined;
@@ -38,6 +40,7 @@ export function createEngine(
     settings,
     mode: modeOf(entryPoint, settings),
     cache: createCache(settings.cacheBytes),
+    keysFor: keysFrom(settings.encryptWith),
     client: () => (client ??= defaultClient()),
     tableName: () => (tableName ??= tableNameFromEnvironment()),
     schema() {

@@ -32,7 +32,7 @@ import { callOnce, valuePolicy } from './value/value.ts';
  * const options: OnceOptions<{ orderId: string }> = { name: 'ship', key: (order) => order.orderId };
  */
 export interface OnceOptions<TInput = Unspecified, TContext = Unspecified>
-  extends SharedOptions,
+  extends SharedOptions<{ name: string; key: string }>,
     RetryOptions {
   /** Scopes the keys, so that two consumers of one event both run. Changing it forgets every key. */
   name: string;
@@ -67,7 +67,7 @@ export function createOnce(
   signs: TimeoutSigns,
 ): (input: unknown, context?: LambdaContext, ...rest: unknown[]) => Promise<unknown> {
   if (!isFunction(work)) throw new TypeError('once takes the function first: once(fn, { name, key }).');
-  const settings = parseOptions<SharedSettings & Partial<Omit<OnceOptions, 'concurrency'>>>(
+  const settings = parseOptions<SharedSettings & Partial<Omit<OnceOptions, keyof SharedSettings>>>(
     options,
     RULES,
     SHARED_DEFAULTS,

@@ -6,7 +6,12 @@ import { checkSchema, type TableSchema } from '../store/schema.ts';
 // biome-ignore lint/suspicious/noExplicitAny: in a Middy chain there is no handler to infer these types from.
 export type Unspecified = any;
 
-export interface SharedOptions {
+/** 32 bytes, as they are or in base64; or, alone or first in a list, `'none'`. */
+type GivenKey = string | Uint8Array;
+type GivenKeys = GivenKey | readonly (GivenKey | null | undefined)[];
+
+/** `TOwner` is what a function for `encryptWith` gets. */
+export interface SharedOptions<TOwner = never> {
   /** Default: `IDEMPOTENCY_TABLE_NAME` in the environment, read on first use. */
   tableName?: string | undefined;
   /**
@@ -24,6 +29,12 @@ export interface SharedOptions {
   atMostOnce?: boolean | undefined;
   /** Memory for finished records, which replay with no call. 0 turns it off. Default: 4 MiB. */
   cacheBytes?: number | undefined;
+  /**
+   * Encrypts all that is stored of a result. A key is 32 bytes, as a `Uint8Array` or in base64. In a list, the first
+   * key encrypts and any of them decrypts; with `'none'` first, results are stored in plain. A function is asked once
+   * for each keyed call. It turns the cache off. Default: no encryption, but `undefined` is an error.
+   */
+  encryptWith?: GivenKeys | ((owner: TOwner) => GivenKeys | Promise<GivenKeys>);
   /** Called once for each keyed request, and awaited. What it throws is logged and changes nothing. */
   onOutcome?: ((outcome: Outcome) => unknown) | undefined;
 }
@@ -56,7 +67,7 @@ export const SHARED_DEFAULTS: SharedSettings = {
   cacheBytes: 4 * 1024 * 1024,
 };
 
-export type Rule = [takes: string, accepts: (value: unknown) => boolean];
+export type Rule = [takes: string, accepts: (value: unknown) => boolean, checksUndefined?: true];
 
 export const isText = (value: unknown): value is string => typeof value === 'string' && value !== '';
 export const isFunction = (value: unknown): boolean => typeof value === 'function';
@@ -91,21 +102,27 @@ export const SHARED_RULES: Record<keyof SharedOptions, Rule> = {
   waitMs: ['a whole number of milliseconds, 0 or more', (value) => isWhole(value, 0)],
   atMostOnce: FLAG,
   cacheBytes: ['a whole number of bytes, 0 or more', (value) => isWhole(value, 0)],
+  // A variable that is not set must not turn encryption off. The keys themselves are checked as they are read.
+  encryptWith: [
+    "a key, a list of keys or a function, and is undefined. To store in plain, give 'none' or leave it out",
+    (value) => value !== undefined,
+    true,
+  ],
   onOutcome: ['a function of the outcome', isFunction],
 };
 
-/** An option that is `undefined` keeps its default. `prefix` leads the names of nested options in errors. */
+/** Most options keep their default if they are `undefined`. `prefix` leads the names of nested options in errors. */
 export function parseOptions<T>(options: unknown, rules: Record<string, Rule>, defaults: T, prefix = ''): T {
   if (options !== undefined && !isObject(options)) throw setupError('the options must be an object.');
   const settings = { ...defaults };
   for (const [name, value] of Object.entries(options ?? {})) {
-    const [takes, accepts] = (Object.hasOwn(rules, name) && rules[name]) || [];
+    const [takes, accepts, checksUndefined] = (Object.hasOwn(rules, name) && rules[name]) || [];
     if (!accepts) {
       throw setupError(
         `there is no option "${prefix}${name}". The options are ${Object.keys(rules).join(', ')}.`,
       );
     }
-    if (value === undefined) continue;
+    if (value === undefined && !checksUndefined) continue;
     if (!accepts(value)) throw setupError(`the "${prefix}${name}" option takes ${takes}.`);
     settings[name as keyof T] = value;
   }

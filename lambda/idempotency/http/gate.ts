@@ -4,7 +4,7 @@ import type { Engine } from '../handler/engine.ts';
 import { warnIfPlaceholderKey } from '../handler/placeholder-key.ts';
 import type { Result } from '../handler/run/result.ts';
 import { Run } from '../handler/run/run.ts';
-import type { Ending, Identity } from '../protocol/attempt.ts';
+import type { Ending, Identity, Keys } from '../protocol/attempt.ts';
 import { log } from '../protocol/log.ts';
 import type { RefusalCode } from '../protocol/outcome.ts';
 import type { Fingerprints } from '../store/entry.ts';
@@ -75,6 +75,7 @@ export async function identify(
 /** What a route inside a router changes about the way in which it takes its key. */
 export interface Terms {
   fingerprints?: Fingerprints | undefined;
+  keys?: Keys | undefined;
   onEnding?(ending: Ending): void;
 }
 
@@ -86,7 +87,7 @@ export async function admit({ run, request, pk }: Identified, terms?: Terms): Pr
     terms?.onEnding?.(ending);
     return replyTo(run, request, ending);
   };
-  const answer = await run.open(pk, fingerprints);
+  const answer = await run.open(pk, fingerprints, terms?.keys);
   // An attempt that does not get its key ends in a replay or a refusal.
   if (answer) return (await end(answer)) as Reply;
   return {

@@ -25,7 +25,8 @@ type Reader<TEvent, TValue> = (event: TEvent, context?: Unspecified) => TValue |
  * @example
  * const options: IdempotencyOptions = { org: 'my-shop', required: true, ttlSeconds: 7 * 86_400 };
  */
-export interface IdempotencyOptions<TEvent = Unspecified, TResult = Unspecified> extends SharedOptions {
+export interface IdempotencyOptions<TEvent = Unspecified, TResult = Unspecified>
+  extends SharedOptions<{ org: string; key: string }> {
   /**
    * Whose keys these are: a string for one tenant, or a function that gives a non-empty string or a finite
    * number. Never use a value that a caller can choose. Default: the authorizer's `orgId` or `org_id`.

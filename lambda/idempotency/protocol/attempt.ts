@@ -1,4 +1,5 @@
 // The values that the protocol takes and gives.
+import type { Keyring } from '../store/cipher.ts';
 import type { Claim, Fingerprints, FinishedRecord } from '../store/entry.ts';
 import type { Table } from '../store/store.ts';
 import type { Timed } from './budgets.ts';
@@ -17,11 +18,25 @@ export interface Identity {
   readonly key?: string | undefined;
 }
 
+/** The encryption keys of an attempt, which its steps share. */
+export interface Keys {
+  /** Equal for two attempts that have the same `encryptWith`, and `undefined` without that option. */
+  readonly option: unknown;
+  /** Where there is a `fetch`, reading this throws until that has worked. */
+  readonly keyring: Keyring;
+  /** Asks the user's function, unless it has already answered. */
+  fetch?(withinMs: number): Promise<void>;
+}
+
 /** One try at the work under a key, and what it works with. */
 export interface Attempt extends Fingerprints, Timed {
   table: Table;
-  /** A step has none: an operator may forget it, and a stale value would go into its parent's record. */
+  /**
+   * A step has none: an operator may forget it, and a stale value would go into its parent's record. Nor has an
+   * attempt with `encryptWith`, since a result must be gone as soon as its key is.
+   */
   cache: Cache | undefined;
+  keys: Keys;
   mode: Mode;
   pk: string;
   ttlSeconds: number;

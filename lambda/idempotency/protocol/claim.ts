@@ -7,7 +7,7 @@ import type { Attempt } from './attempt.ts';
 import { LAST_MOMENT_MS, leaseMs } from './budgets.ts';
 import { STEP_GRACE_SECONDS } from './operation.ts';
 
-type Terms = Pick<Claim, 'canonical' | 'leaseEndsAtMs' | 'expiresAt' | 'graceSeconds' | 'steps'>;
+type Terms = Pick<Claim, 'canonical' | 'leaseEndsAtMs' | 'expiresAt' | 'graceSeconds' | 'steps' | 'keyIds'>;
 
 /** `seen` is the item that the claim is to replace. */
 export function newClaim(
@@ -50,6 +50,7 @@ function termsOf(attempt: Attempt, seen: Entry | undefined, nowMs: number): Term
   const anew = {
     leaseEndsAtMs,
     expiresAt: Math.max(Math.ceil(nowMs / 1000) + attempt.ttlSeconds, leaseEndsAt),
+    keyIds: keyIdsOf(attempt, undefined),
   };
   if (!seen || !('ownerToken' in seen) || endOf(seen) * 1000 <= nowMs) return { ...anew, canonical };
 
@@ -58,7 +59,14 @@ function termsOf(attempt: Attempt, seen: Entry | undefined, nowMs: number): Term
   // It may have steps, and they all end when it does, so it keeps its end too.
   const expiresAt = Math.max(endOf(seen), leaseEndsAt);
   const graceSeconds = expiresAt - endOf(seen);
-  return { canonical: seen.canonical, leaseEndsAtMs, expiresAt, graceSeconds, steps: seen.steps };
+  const keyIds = keyIdsOf(attempt, seen.keyIds);
+  return { canonical: seen.canonical, leaseEndsAtMs, expiresAt, graceSeconds, steps: seen.steps, keyIds };
+}
+
+/** Each attempt encrypts its steps with its own first key, and whoever goes on must be able to read them all. */
+function keyIdsOf({ keys }: Attempt, earlier: Claim['keyIds']): Claim['keyIds'] {
+  const key = keys.keyring.encryptsWith;
+  return key === 'none' || earlier?.includes(key.id) ? earlier : [...(earlier ?? []), key.id];
 }
 
 /** A process that has stalled may already have a successor. */

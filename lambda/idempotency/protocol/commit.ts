@@ -1,5 +1,5 @@
 // The record move as `commit` makes it: inside a transaction, whose reply can be lost.
-import { type Entry, type FinishedRecord, isClaimOf, isSameRecord } from '../store/entry.ts';
+import { type Entry, isClaimOf, isSameRecord, type PackedRecord } from '../store/entry.ts';
 import { countdown } from '../store/retry.ts';
 import { read } from '../store/store.ts';
 import { type CommitWrite, type TransactionResult, transactWithRecord } from '../store/transaction.ts';
@@ -10,7 +10,7 @@ import { prepareRecord } from './record.ts';
 
 /** A commit that has decided how its attempt ends. */
 export type FinalCommit =
-  | { kind: 'written'; record: FinishedRecord }
+  | { kind: 'written'; record: PackedRecord }
   /** Another attempt has the key. */
   | { kind: 'lost'; error: unknown; found: Entry | undefined }
   /** It may have been applied, or may be yet. */
@@ -40,7 +40,7 @@ export async function recordWithWrites(
 
 async function findOut(
   { attempt, claim }: Hold,
-  entry: FinishedRecord,
+  entry: PackedRecord,
   sent: Exclude<TransactionResult, { kind: 'written' }>,
   withinMs: number,
 ): Promise<CommitResult> {

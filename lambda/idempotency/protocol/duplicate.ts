@@ -1,13 +1,14 @@
 // What an attempt gets when the key is not its own: the record, a refusal, or its turn after a wait.
 import { type Claim, type Entry, isClaimOf, type StepList } from '../store/entry.ts';
 import { mayYetWork } from '../store/faults.ts';
+import { missingKeyError } from '../store/packing.ts';
 import { countdown, sleep } from '../store/retry.ts';
 import { type PutResult, put, read } from '../store/store.ts';
 import type { Attempt, Ending } from './attempt.ts';
 import { callMs, LAST_MOMENT_MS, waitMs } from './budgets.ts';
-import { canClaim, isDifferentRequest, stateFor, whileOwnedBy } from './guards.ts';
+import { canClaim, isDifferentRequest, missingKeyId, stateFor, whileOwnedBy } from './guards.ts';
 import { log } from './log.ts';
-import { replayRecord } from './record.ts';
+import { checkIsAuthentic, replayRecord } from './record.ts';
 
 export const IN_PROGRESS: Ending = { kind: 'refused', code: 'idempotency_request_in_progress' };
 export const REUSED: Ending = { kind: 'refused', code: 'idempotency_key_reused' };
@@ -24,7 +25,12 @@ export async function waitForKey(
   let entry = found;
   while (entry && !isClaimOf(ownerToken, entry) && !canClaim(attempt, entry)) {
     if (entry.state === 'unreadable') throw new Error('The record is damaged, or from a later release');
-    if (isDifferentRequest(attempt, entry)) return REUSED;
+    const keyId = missingKeyId(attempt, entry);
+    if (keyId) throw missingKeyError(keyId);
+    if (isDifferentRequest(attempt, entry)) {
+      if (entry.state === 'finished') await checkIsAuthentic(attempt, entry);
+      return REUSED;
+    }
     const state = stateFor(attempt, entry);
     parentOperation?.noteStepFound(labels, entry, state);
     if (entry.state === 'finished') return replayRecord(attempt, entry);

@@ -60,11 +60,14 @@ export async function pauseIfFree(hold: Hold): Promise<void> {
 }
 
 async function pauseAndLog({ attempt, claim, operation }: Hold, guard: Guard): Promise<boolean> {
+  const steps = operation.unfinishedStepList();
+  // With no steps there is nothing to decrypt, so any instance may go on.
   const paused = {
     ...claim,
     expiresAt: operation.endsAt,
     graceSeconds: 0,
-    steps: operation.unfinishedStepList(),
+    steps,
+    keyIds: steps && claim.keyIds,
   };
   const isPaused = await pause(attempt, paused, guard, callMs(attempt));
   if (isPaused)

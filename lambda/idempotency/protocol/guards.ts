@@ -7,6 +7,7 @@ import {
   stateOf,
   unexpiredStateOf,
 } from '../store/entry.ts';
+import { MOST_GUARDED_KEYS } from '../store/store.ts';
 import type { Attempt, Hold } from './attempt.ts';
 
 /** A key expires by the clock. A step lasts as long as the attempt is part of its operation. */
@@ -24,11 +25,24 @@ export function isDifferentRequest(attempt: Attempt, entry: Entry | undefined): 
   return !(attempt.parentOperation && entry.state === 'running' && !entry.atMostOnce);
 }
 
+/** The id of an encryption key that an unfinished operation names, and that this attempt does not have. */
+export function missingKeyId(attempt: Attempt, entry: Entry | undefined): string | undefined {
+  const named = entry && 'keyIds' in entry ? entry.keyIds : undefined;
+  return named?.find((id) => !ownKeyIds(attempt).includes(id));
+}
+
+function ownKeyIds({ keys, mode }: Attempt): string[] {
+  const ids = [...new Set(keys.keyring.decryptsWith.map(({ id }) => id))];
+  return mode.opensWith === 'claim' ? ids : ids.slice(0, MOST_GUARDED_KEYS);
+}
+
 /** Only a hint. The conditional write makes the real decision. */
 export function canClaim(attempt: Attempt, entry: Entry | undefined): boolean {
   const state = stateFor(attempt, entry);
   const mayGoOn = state === 'paused' || (state === 'abandoned' && !attempt.mode.atMostOnce);
-  return state === 'free' || (mayGoOn && !isDifferentRequest(attempt, entry));
+  return (
+    state === 'free' || (mayGoOn && !isDifferentRequest(attempt, entry) && !missingKeyId(attempt, entry))
+  );
 }
 
 export const whileOwnedBy = ({ ownerToken }: { ownerToken: string }): Guard => ({
@@ -46,4 +60,4 @@ export function whileStill(seen: Entry | undefined): Guard {
 export const whileHeld = ({ attempt, claim }: Hold): Guard =>
   attempt.mode.opensWith === 'claim'
     ? whileOwnedBy(claim)
-    : { requires: 'free', request: attempt, nowMs: Date.now() };
+    : { requires: 'free', request: attempt, nowMs: Date.now(), keyIds: ownKeyIds(attempt) };

@@ -30,7 +30,7 @@ export function log(level: 'warn' | 'error', message: string, fields: LogFields,
   console[level](wantsObject ? line : JSON.stringify(line));
 }
 
-function describe(cause: unknown): string | undefined {
+export function describe(cause: unknown): string | undefined {
   if (cause === undefined || typeof cause === 'string') return cause;
   const { name, message, code } = Object(cause) as Partial<NodeJS.ErrnoException>;
   // A JSON parser quotes the text that it stopped at, which may be a body.

@@ -20,7 +20,8 @@
 //   in a mode with no claim:
 //   free       record, or commit               finished   still free, or paused or abandoned by the same request
 //
-// An operation may be half done once a step has an item, or once `downstreamKey` has been called.
+// An operation may be half done once a step has an item, or once `downstreamKey` has been called. Its claim, and
+// its pause if it has steps, name the encryption keys of all its attempts. Without those, an attempt makes no move.
 //
 // The owner of an abandoned or unknown claim can still finish, and no move leaves `finished`. Any write may
 // be applied with its reply lost, or arrive twice or late: a guard is fixed when it is built, and a writer
@@ -46,6 +47,12 @@ const MIN_ROUNDS = 3;
 export async function begin(attempt: Attempt): Promise<Hold | Ending> {
   const cached = attempt.cache?.get(attempt.pk);
   if (cached) return isSameRequest(cached, attempt) ? replay(cached.json) : REUSED;
+
+  try {
+    if (attempt.keys.fetch) await attempt.keys.fetch(callMs(attempt));
+  } catch (error) {
+    return unavailable(attempt, error);
+  }
 
   attempt.parentOperation?.noteStepCalled(attempt.labels);
   const ownerToken = attempt.newId();

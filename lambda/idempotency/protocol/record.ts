@@ -1,6 +1,6 @@
 // From a response to its record, and back.
-import type { Claim, FinishedRecord, StepList } from '../store/entry.ts';
-import { pack, unpack } from '../store/packing.ts';
+import type { Claim, FinishedRecord, PackedRecord, StepList } from '../store/entry.ts';
+import { pack, type RecordHead, unpack, withoutResponse } from '../store/packing.ts';
 import { countdown } from '../store/retry.ts';
 import { put } from '../store/store.ts';
 import type { Attempt, Ending, Hold, ToPayload } from './attempt.ts';
@@ -17,22 +17,29 @@ export async function prepareRecord(
   hold: Hold,
   toPayload: ToPayload,
   leftMs: () => number,
-): Promise<{ entry: FinishedRecord; cached: Cached }> {
+): Promise<{ entry: PackedRecord; cached: Cached }> {
   const { attempt } = hold;
   const head = headOf(hold);
   const common = { fingerprint: head.fingerprint, canonical: head.canonical, expiresAt: head.expiresAt };
   try {
     const { json, format } = await toPayload();
     if (Buffer.byteLength(json) > MAX_JSON_BYTES) throw new Error('It is over 6 MB');
-    const response = await pack(attempt.table, head, json, countdown(leftMs() * 0.6));
-    return { entry: { ...head, response, format }, cached: { ...common, json } };
+    const packing = {
+      keyring: attempt.keys.keyring,
+      newId: attempt.newId,
+      leftMs: countdown(leftMs() * 0.6),
+    };
+    return {
+      entry: await pack(attempt.table, { ...head, format }, json, packing),
+      cached: { ...common, json },
+    };
   } catch (error) {
     log('warn', 'The response cannot be stored; retries will get a 410', attempt.logFields, error);
-    return { entry: { ...head, response: { encoding: 'none' } }, cached: { ...common, json: undefined } };
+    return { entry: withoutResponse(head), cached: { ...common, json: undefined } };
   }
 }
 
-function headOf({ attempt, claim, claimedAtMs, operation }: Hold): Omit<FinishedRecord, 'response'> {
+function headOf({ attempt, claim, claimedAtMs, operation }: Hold): RecordHead {
   const { pk, fingerprint, canonical, ttlSeconds, parentOperation } = attempt;
   const head = { state: 'finished', pk, fingerprint, canonical, recordId: attempt.newId() } as const;
   if (parentOperation)
@@ -60,10 +67,19 @@ export function warnOfEarlyAnswer({ logFields }: Attempt, [step]: NonNullable<St
 
 export async function replayRecord(attempt: Attempt, record: FinishedRecord): Promise<Ending> {
   const { fingerprint, canonical, expiresAt } = record;
-  const json = await unpack(attempt.table, record, () => callMs(attempt));
+  const json = await jsonOf(attempt, record);
   const answer = replay(json); // First, so that damaged JSON is not cached.
   attempt.cache?.set(attempt.pk, { fingerprint, canonical, expiresAt, json });
   return answer;
+}
+
+/** A caller takes a 409 as final, so it must not come from an encrypted record that was changed or copied. */
+export async function checkIsAuthentic(attempt: Attempt, record: FinishedRecord): Promise<void> {
+  if (record.response.encoding === 'encrypted') await jsonOf(attempt, record);
+}
+
+function jsonOf(attempt: Attempt, record: FinishedRecord): Promise<string | undefined> {
+  return unpack(attempt.table, record, () => callMs(attempt), attempt.keys.keyring);
 }
 
 export function replay(json: string | undefined): Ending {
@@ -74,7 +90,7 @@ export function replay(json: string | undefined): Ending {
 /** A commit's record lists the steps that came before it. Those that followed are added, for `inspect` and `forget`. */
 export async function listLaterSteps(
   { attempt, claim, operation }: Hold,
-  record: FinishedRecord,
+  record: PackedRecord,
 ): Promise<void> {
   if (attempt.parentOperation) return;
   const list = listOf(claim, operation);

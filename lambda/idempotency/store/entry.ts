@@ -29,8 +29,13 @@ export interface StepList {
   unreached?: (readonly string[])[] | undefined;
 }
 
+interface Unfinished extends Common {
+  /** The ids of the encryption keys that the operation's steps may need. A step's own claim has none. */
+  keyIds?: readonly string[] | undefined;
+}
+
 /** One request's right to run the operation, until its lease ends. */
-export interface Claim extends Common {
+export interface Claim extends Unfinished {
   state: 'running';
   ownerToken: string;
   /** 0 once the owner of an `atMostOnce` claim has reported that it failed. */
@@ -40,7 +45,7 @@ export interface Claim extends Common {
 }
 
 /** An operation whose last attempt failed, and that may be half done. Only the same request may go on. */
-export interface Paused extends Common {
+export interface Paused extends Unfinished {
   state: 'paused';
   /** No attempt has it. It lets a guard tell this item from any later one. */
   ownerToken: string;
@@ -52,7 +57,7 @@ export interface FinishedRecord extends Common {
   /** Unique to one response: it names that response's pieces, and tells a writer that its write landed. */
   recordId: string;
   response: StoredResponse;
-  /** 2 if versions before 0.3 would misread the response, so that they refuse it. Default: 1. */
+  /** 2 if versions before 0.3 would misread the response, so that they refuse it. Default: 1. Encryption makes it 3. */
   format?: 1 | 2 | undefined;
 }
 
@@ -61,8 +66,15 @@ export type StoredResponse =
   | { encoding: 'brotli'; value: Uint8Array }
   /** Brotli, split over `value` separate items. */
   | { encoding: 'pieces'; value: number }
+  /** If `pieces` is not 0, `value` is only the header, and the rest is split over that many items. */
+  | { encoding: 'encrypted'; value: Uint8Array; keyId: string; pieces: number }
   /** The operation ran, but its response could not be kept. */
   | { encoding: 'none' };
+
+declare const PACKED: unique symbol;
+
+/** The only kind of record that the store writes. Only packing.ts makes one, and it takes no result without a keyring. */
+export type PackedRecord = FinishedRecord & { response: { [PACKED]: true } };
 
 /** A damaged item, or one in a format that this release does not know. */
 export interface Unreadable {
@@ -84,8 +96,11 @@ export type Guard =
   | { requires: 'record'; recordId: string }
   /** The key still holds the expired item that was seen. Whatever replaced that would expire later. */
   | { requires: 'expired'; expiresAt: number }
-  /** For a writer with no claim: the key is absent or expired at `nowMs`, or paused or abandoned by the same request. */
-  | { requires: 'free'; request: Fingerprints; nowMs: number };
+  /**
+   * For a writer with no claim: the key is absent or expired at `nowMs`, or paused or abandoned by the same request.
+   * In the last two cases it names no encryption key but these.
+   */
+  | { requires: 'free'; request: Fingerprints; nowMs: number; keyIds: readonly string[] };
 
 export type State = 'free' | 'running' | 'paused' | 'abandoned' | 'unknown' | 'finished' | 'unreadable';
 

@@ -1,6 +1,15 @@
-// Fits a response's JSON into the table: as it is, compressed, or compressed and split into pieces.
+// Fits a response's JSON into the table. It is compressed, encrypted and split into pieces, each only where needed.
 import { brotliCompressSync, brotliDecompressSync, constants } from 'node:zlib';
-import type { FinishedRecord, StoredResponse } from './entry.ts';
+import {
+  decrypt,
+  type EncryptionKey,
+  encrypt,
+  HEADER_BYTES,
+  type Keyring,
+  NO_KEYS,
+  TAG_BYTES,
+} from './cipher.ts';
+import type { FinishedRecord, PackedRecord, StoredResponse } from './entry.ts';
 import { pieceItemOf, stepsJsonOf } from './item.ts';
 import { piecePkOf } from './keys.ts';
 import { LAST_ATTEMPT } from './last-attempt.ts';
@@ -19,7 +28,25 @@ const PIECES_AT_ONCE = 4;
 /** Brotli, as zstd needs Node 22.15. Its default quality takes a hundred times as long as this. */
 const BROTLI_QUALITY = 2;
 
-type RecordHead = Omit<FinishedRecord, 'response'>;
+/** The first byte of what is encrypted says which of these follows it. */
+const [AS_JSON, AS_BROTLI] = [0, 1];
+/** With that byte, and the longer name of the attribute. */
+const ENCRYPTION_BYTES = HEADER_BYTES + TAG_BYTES + 2;
+
+export type RecordHead = Omit<FinishedRecord, 'response'>;
+
+export interface Packing {
+  keyring: Keyring;
+  /** Gives an id that no other attempt can have. */
+  newId(): string;
+  leftMs(): number;
+}
+
+const recordOf = (head: RecordHead, response: StoredResponse): PackedRecord =>
+  ({ ...head, response }) as PackedRecord;
+
+/** It has nothing to hide, so it needs no key, and every release gives its 410. */
+export const withoutResponse = (head: RecordHead): PackedRecord => recordOf(head, { encoding: 'none' });
 
 /**
  * Pieces are written here, before their record and under its unique id. So a reader that has a record has
@@ -29,31 +56,51 @@ export async function pack(
   table: Table,
   head: RecordHead,
   json: string,
-  leftMs: () => number,
-): Promise<StoredResponse> {
-  const overheadBytes = overheadBytesOf(table, head);
+  { keyring: { encryptsWith: key }, newId, leftMs }: Packing,
+): Promise<PackedRecord> {
+  const compressed = compress(json, overheadBytesOf(table, head) + (key === 'none' ? 0 : ENCRYPTION_BYTES));
+  if (key === 'none') {
+    if (!compressed) return recordOf(head, { encoding: 'json', value: json });
+    if (compressed.length <= PIECE_BYTES) return recordOf(head, { encoding: 'brotli', value: compressed });
+    return recordOf(head, { encoding: 'pieces', value: await putPieces(table, head, compressed, leftMs) });
+  }
+  const data = Buffer.concat([Buffer.of(compressed ? AS_BROTLI : AS_JSON), compressed ?? Buffer.from(json)]);
+  const whole = encrypt(key, head, newId(), data);
+  const isSplit = whole.length > PIECE_BYTES;
+  const pieces = isSplit ? await putPieces(table, head, whole.subarray(HEADER_BYTES), leftMs) : 0;
+  const value = isSplit ? whole.subarray(0, HEADER_BYTES) : whole;
+  return recordOf(head, { encoding: 'encrypted', value, keyId: key.id, pieces });
+}
+
+/** Gives nothing if the JSON fits one item, and compressing it would save no write unit. */
+function compress(json: string, overheadBytes: number): Buffer | undefined {
   const unitsFor = (bytes: number): number => Math.ceil((overheadBytes + bytes) / WRITE_UNIT_BYTES);
   const jsonBytes = Buffer.byteLength(json);
-  if (unitsFor(jsonBytes) === 1) return { encoding: 'json', value: json };
-
+  if (unitsFor(jsonBytes) === 1) return undefined;
   const compressed = brotliCompressSync(json, {
     params: {
       [constants.BROTLI_PARAM_QUALITY]: BROTLI_QUALITY,
       [constants.BROTLI_PARAM_SIZE_HINT]: jsonBytes,
     },
   });
-  if (compressed.length <= PIECE_BYTES) {
-    const saves = unitsFor(compressed.length) < unitsFor(jsonBytes);
-    return saves ? { encoding: 'brotli', value: compressed } : { encoding: 'json', value: json };
-  }
+  const saves = unitsFor(compressed.length) < unitsFor(jsonBytes);
+  return saves || compressed.length > PIECE_BYTES ? compressed : undefined;
+}
 
-  const count = Math.ceil(compressed.length / PIECE_BYTES);
+/** Gives how many there are. */
+async function putPieces(
+  table: Table,
+  head: RecordHead,
+  whole: Buffer,
+  leftMs: () => number,
+): Promise<number> {
+  const count = Math.ceil(whole.length / PIECE_BYTES);
   await forEachPiece(count, leftMs, (index) => {
-    const bytes = compressed.subarray(index * PIECE_BYTES, (index + 1) * PIECE_BYTES);
+    const bytes = whole.subarray(index * PIECE_BYTES, (index + 1) * PIECE_BYTES);
     const pk = piecePkOf(head.recordId, index);
     return putItem(table, pieceItemOf(pk, head.expiresAt, bytes), leftMs());
   });
-  return { encoding: 'pieces', value: count };
+  return count;
 }
 
 function overheadBytesOf({ schema }: Table, head: RecordHead): number {
@@ -72,20 +119,47 @@ function overheadBytesOf({ schema }: Table, head: RecordHead): number {
 /** Gives the response's JSON, or `undefined` if it was not kept. `leftMs` is asked for each piece. */
 export async function unpack(
   table: Table,
-  { recordId, response }: FinishedRecord,
+  record: FinishedRecord,
   leftMs: () => number,
+  keyring: Keyring = NO_KEYS,
 ): Promise<string | undefined> {
+  const { recordId, response } = record;
   if (response.encoding === 'none') return undefined;
   if (response.encoding === 'json') return response.value;
   if (response.encoding === 'brotli') return brotliDecompressSync(response.value).toString();
+  if (response.encoding === 'pieces')
+    return brotliDecompressSync(
+      Buffer.concat(await getPieces(table, recordId, response.value, leftMs)),
+    ).toString();
 
+  const key = keyWithId(keyring, response.keyId);
+  const pieces = await getPieces(table, recordId, response.pieces, leftMs);
+  const data = decrypt(key, record, Buffer.concat([response.value, ...pieces]));
+  return (data[0] === AS_BROTLI ? brotliDecompressSync(data.subarray(1)) : data.subarray(1)).toString();
+}
+
+function keyWithId({ decryptsWith }: Keyring, keyId: string): EncryptionKey {
+  const key = decryptsWith.find(({ id }) => id === keyId);
+  if (!key) throw missingKeyError(keyId);
+  return key;
+}
+
+export const missingKeyError = (keyId: string): Error =>
+  new Error(`It needs the encryption key with the id ${keyId}, which "encryptWith" does not give`);
+
+async function getPieces(
+  table: Table,
+  recordId: string,
+  count: number,
+  leftMs: () => number,
+): Promise<Uint8Array[]> {
   const pieces: Uint8Array[] = [];
-  await forEachPiece(response.value, leftMs, async (index) => {
+  await forEachPiece(count, leftMs, async (index) => {
     const bytes = (await getItem(table, piecePkOf(recordId, index), leftMs()))?.bytes?.B;
     if (!bytes) throw new Error(`Piece ${index} of the stored response is missing`);
     pieces[index] = bytes;
   });
-  return brotliDecompressSync(Buffer.concat(pieces)).toString();
+  return pieces;
 }
 
 /** After a failure it starts no more calls, but waits for those in flight: none may outlive the request. */

@@ -5,9 +5,9 @@ import {
   PutItemCommand,
   type PutItemCommandInput,
 } from '@aws-sdk/client-dynamodb';
-import type { Entry, Guard, Readable } from './entry.ts';
+import type { Claim, Entry, Guard, PackedRecord, Paused } from './entry.ts';
 import { mayYetWork, type SdkError } from './faults.ts';
-import { entryOf, FORMAT_VERSION, type Item, itemOf } from './item.ts';
+import { entryOf, FORMAT_VERSION, type Item, itemOf, keyIdsValueOf } from './item.ts';
 import { type Connection, countdown, withRetries } from './retry.ts';
 import { describeKeys, expressionIn, fromSchema, keyOf, type TableSchema, toSchema } from './schema.ts';
 
@@ -28,11 +28,15 @@ const EXPIRED = 'expiresAt <= :now';
 const STILL_EXPIRED = 'expiresAt = :seen';
 const OWN_RECORD = 'recordId = :record';
 // A finished record has neither a lease nor an owner token, so it matches none of the next three.
-const ABANDONED = 'leaseEndsAtMs <= :nowMs AND formatVersion = :version';
+const LEASE_ENDED = 'leaseEndsAtMs <= :nowMs';
 const OWN_CLAIM = 'ownerToken = :owner';
 const UNSEALED_CLAIM = `${OWN_CLAIM} AND attribute_not_exists(unknownAtMs)`;
+const NEEDS_NO_KEY = 'formatVersion = :version';
 const SAME_BYTES = 'fingerprint = :fingerprint';
 const SAME_MEANING = `(canonical = :canonical OR (attribute_not_exists(canonical) AND ${SAME_BYTES}))`;
+
+/** A condition cannot ask for a subset, so the guard `free` lists every subset of its key ids. Six have 63. */
+export const MOST_GUARDED_KEYS = 6;
 
 export function conditionOf(
   { schema }: Table,
@@ -56,9 +60,13 @@ function clausesOf(guard: Guard): { expression: string; values?: Item } {
   if (guard.requires === 'expired')
     return { expression: STILL_EXPIRED, values: { ':seen': { N: String(guard.expiresAt) } } };
   const { fingerprint, canonical } = guard.request;
+  const keySets = subsetsOf(guard.keyIds).map((ids, index) => [`:keys${index}`, keyIdsValueOf(ids)] as const);
+  const hasKeys = keySets.map(([name]) => ` OR bytes = ${name}`).join('');
+  const abandoned = `${LEASE_ENDED} AND ${hasKeys ? `(${NEEDS_NO_KEY}${hasKeys})` : NEEDS_NO_KEY}`;
   return {
-    expression: `${ABSENT} OR ${EXPIRED} OR (${ABANDONED} AND ${canonical ? SAME_MEANING : SAME_BYTES})`,
+    expression: `${ABSENT} OR ${EXPIRED} OR (${abandoned} AND ${canonical ? SAME_MEANING : SAME_BYTES})`,
     values: {
+      ...Object.fromEntries(keySets),
       ':now': { N: String(Math.floor(guard.nowMs / 1000)) },
       ':nowMs': { N: String(guard.nowMs) },
       ':version': FORMAT_VERSION,
@@ -68,9 +76,16 @@ function clausesOf(guard: Guard): { expression: string; values?: Item } {
   };
 }
 
+/** All but the empty one. */
+function subsetsOf(ids: readonly string[]): string[][] {
+  const sets: string[][] = [];
+  for (const id of ids) sets.push([id], ...sets.map((set) => [...set, id]));
+  return sets;
+}
+
 export async function put(
   table: Table,
-  entry: Readable,
+  entry: Claim | Paused | PackedRecord,
   guard: Guard,
   withinMs: number,
   shouldRetry?: (error: SdkError) => boolean,

@@ -1,7 +1,7 @@
 // The store's verb for `commit`. It has its own file so that only bundles that use `commit` get
 // @aws-sdk/lib-dynamodb.
 import { TransactWriteCommand, type TransactWriteCommandInput } from '@aws-sdk/lib-dynamodb';
-import type { FinishedRecord, Guard } from './entry.ts';
+import type { Guard, PackedRecord } from './entry.ts';
 import { isBusyReason, isWorthRetrying, mayHaveApplied, mayYetWork, type SdkError } from './faults.ts';
 import { uniqueId } from './ids.ts';
 import { type Item, itemOf } from './item.ts';
@@ -47,7 +47,7 @@ export async function transact(
 export async function transactWithRecord(
   table: Table,
   writes: readonly CommitWrite[],
-  record: FinishedRecord,
+  record: PackedRecord,
   guard: Guard,
   withinMs: number,
 ): Promise<TransactionResult> {

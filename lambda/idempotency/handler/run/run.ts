@@ -1,20 +1,19 @@
 // The life of one call of a user's function, be it a handler, a `once` function or a step:
 // `open`, then any steps and commits, then `close`. Nothing else opens or settles a key.
-import type { Attempt, Ending, Hold, Identity, Payload, ToPayload } from '../../protocol/attempt.ts';
-import { LEASE_WITHOUT_CONTEXT_MS, stepsMs } from '../../protocol/budgets.ts';
+import type { Attempt, Ending, Hold, Identity, Keys, Payload, ToPayload } from '../../protocol/attempt.ts';
+import { stepsMs } from '../../protocol/budgets.ts';
 import type { CommitResult } from '../../protocol/commit.ts';
 import { giveUp } from '../../protocol/give-up.ts';
 import { type LogFields, log } from '../../protocol/log.ts';
-import { modeOf } from '../../protocol/mode.ts';
 import type { RefusalCode } from '../../protocol/outcome.ts';
 import { begin } from '../../protocol/protocol.ts';
 import type { Fingerprints } from '../../store/entry.ts';
 import { uniqueId } from '../../store/ids.ts';
-import { stepPkOf } from '../../store/keys.ts';
 import { isDurable, type LambdaContext, remainingMsOf } from '../context.ts';
 import type { Engine } from '../engine.ts';
 import { notStarted } from '../idempotency-error.ts';
 import { setupError } from '../options.ts';
+import { attemptOf, stepAttemptOf, warnIfOnlyOneEncrypts } from './attempts.ts';
 import { Commits } from './commits.ts';
 import { OutcomeNotes } from './outcome-notes.ts';
 import type { Result, Snapshot, Verdict } from './result.ts';
@@ -181,48 +180,16 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
       : `The call of "${this.identity.name}"`;
   }
 
-  /** A `once` function may take as long as the route that calls it. */
-  get #leaseWithoutDeadlineMs(): number {
-    const { leaseSeconds } = this.engine.settings;
-    if (leaseSeconds) return leaseSeconds * 1000;
-    return Math.max(LEASE_WITHOUT_CONTEXT_MS, this.caller ? this.caller.#leaseWithoutDeadlineMs : 0);
-  }
-
   /** Takes the key. If it gives an ending, that is the answer, and the function must not be called. */
-  open(pk: string, request: Fingerprints): Promise<Ending | undefined> {
-    const { engine, identity, labels, logFields, remainingMs, newId } = this;
-    return this.#begin(() => ({
-      table: engine.table(remainingMs),
-      cache: engine.cache,
-      mode: engine.mode,
-      pk,
-      fingerprint: request.fingerprint,
-      canonical: request.canonical,
-      ttlSeconds: engine.settings.ttlSeconds,
-      leaseWithoutDeadlineMs: this.#leaseWithoutDeadlineMs,
-      identity,
-      labels,
-      logFields,
-      remainingMs,
-      newId,
-    }));
+  open(pk: string, request: Fingerprints, routerKeys?: Keys): Promise<Ending | undefined> {
+    return this.#begin(() => attemptOf(this, pk, request, routerKeys));
   }
 
   /** The same for a step, whose key comes from its parent's. */
   async openStep(label: string, atMostOnce: boolean): Promise<Ending | undefined> {
     const parent = this.parent as Run;
     const held = parent.hold;
-    const answer =
-      held &&
-      (await this.#begin(() => ({
-        ...held.attempt,
-        pk: stepPkOf(held.attempt.pk, label),
-        labels: this.labels,
-        logFields: this.logFields,
-        mode: modeOf('step', { ...this.engine.settings, atMostOnce }),
-        cache: undefined,
-        parentOperation: held.operation,
-      })));
+    const answer = held && (await this.#begin(() => stepAttemptOf(this, held, label, atMostOnce)));
     if (answer || !parent.timeout.hasAbandonedSteps) return answer;
     if (this.#hold) await giveUp(this.#hold, 'not done', false);
     throw notStarted(this.subject, 'its parent has ended');
@@ -238,6 +205,7 @@ export class Run<TPolicy extends ResultPolicy = ResultPolicy> {
     }
     this.#hold = start;
     this.#notes?.noteHold(start);
+    if (this.caller) warnIfOnlyOneEncrypts(this);
     return undefined;
   }
 

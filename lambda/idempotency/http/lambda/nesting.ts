@@ -24,6 +24,9 @@ import { warnIfOverridden, watchRepeatedRoute } from './nesting-warnings.ts';
 const ANOTHER_ORG =
   'an inner wrap has another org than the wrap around it, which would replay its response. Give both the same "org".';
 
+const OTHER_KEYS =
+  'an inner wrap has another "encryptWith" than the wrap around it, whose record it shares. Give both the very same value, or give it only to the outer one.';
+
 export async function admitKeyedRoute(route: Identified): Promise<Admission> {
   const { run, pk } = route;
   const apps = runsAround(run.policy).filter((outer) => outer.policy.isApp && isSameRequest(route, outer));
@@ -62,6 +65,9 @@ export async function admitUnkeyedRoute(
 /** `router` is a request further out that already has this `pk`. */
 async function admitRoute(route: Identified, router: HttpRun | undefined): Promise<Admission> {
   const { run } = route;
+  const keys = router?.hold?.attempt.keys;
+  const { option } = run.engine.keysFor(run.identity);
+  if (keys && option !== undefined && option !== keys.option) throw setupError(OTHER_KEYS);
   if (router && joins(run, router)) {
     bind(run.context, router);
     warnIfOverridden(run, router, ['ttlSeconds', 'fingerprint', 'shouldStore']);
@@ -78,6 +84,8 @@ async function admitRoute(route: Identified, router: HttpRun | undefined): Promi
   return admit(route, {
     // A retry meets the router first, with any path prefix still on.
     fingerprints: lender && { fingerprint: lender.fingerprint, canonical: lender.canonical },
+    // The record is encrypted as the router would have it, whoever writes it.
+    keys,
     onEnding(ending) {
       if (ending.paused || run.hold?.resumed) pauseRouter(run);
       endLoan?.(ending);
@@ -113,7 +121,8 @@ function isPassedOn(event: unknown, { policy, identity }: HttpRun): boolean {
 
 /**
  * A replay by a router skips the route, so it must show nobody a response that the route would have kept from them.
- * That holds however the router has edited the event and the context. Only a read with no key is exempt.
+ * That holds however the router has edited the event and the context. Only a read with no key is exempt, and not from
+ * `encryptWith`.
  */
 async function protectResponse(route: HttpRun, routeOrg: () => Promise<string | undefined>): Promise<void> {
   const { policy, context } = route;
@@ -123,6 +132,8 @@ async function protectResponse(route: HttpRun, routeOrg: () => Promise<string | 
       !isAnotherInvocation(policy.source, context, router) ||
       (context.awsRequestId !== undefined && context.awsRequestId === router.context.awsRequestId),
   );
+  const isAnyPlain = routers.some(({ hold }) => hold?.attempt.keys.option === undefined);
+  if (isAnyPlain && policy.settings.encryptWith !== undefined) throw onlyOne('inner', 'encryptWith');
   if (routers.length === 0 || (isRead && route.identity.key === undefined)) return;
   const { storeAs } = policy.settings;
   // A constant org separates no tenants, so there is nothing to compare.
