@@ -53,5 +53,10 @@ crashTest({
   effects: { payments: [card, create], emails: mail, orders: () => 1 },
   check: (response, key) => response.body.includes(key),
 });
+crashTest({
+  invoke: (): Response | Promise<Response> => new Response(),
+  effects: { emails: fakeService(() => {}, { timeouts: [new Error('Cut')] }) },
+  check: (response) => response.text(),
+});
 // @ts-expect-error: a list has only fakes.
 crashTest({ invoke: () => {}, effects: { payments: [card, () => 1] } });

@@ -146,7 +146,7 @@ export class Invocation implements Interceptor {
       if (!fault) return reply;
     }
     trace.noteFailure(call);
-    return { kind: 'injected', error: fault.kind === 'refusal' ? fault.error : timeoutError(effect) };
+    return { kind: 'injected', error: fault.error ?? timeoutError(effect) };
   }
 
   async #answer(result: Received, { writes }: Seam<Run>): Promise<Answer> {

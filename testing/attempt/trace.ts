@@ -16,6 +16,8 @@ export interface Subject {
   /** Empty for a step. */
   key: string;
   parent: Subject | undefined;
+  /** For a request whose response is not one returned value. Neither kind can commit outside a step. */
+  via?: 'app' | 'stream' | undefined;
 }
 
 /** One of this package's own calls to DynamoDB. */
@@ -77,13 +79,14 @@ export class Trace {
     return this.#replies.get(call);
   }
 
-  subjectOf({ identity, labels, parent }: Run, pk: string): Subject {
+  subjectOf({ identity, labels, parent, policy, engine }: Run, pk: string): Subject {
     const masked = (text = ''): string => text.replaceAll(this.#key, '<key>');
     const subject: Subject = this.#byPk.get(pk) ?? {
       kind: parent ? 'step' : identity.name === undefined ? 'request' : 'once',
       name: masked(labels.at(-1) ?? identity.name),
       key: parent ? '' : masked(identity.key),
       parent: parent?.hold && this.#byPk.get(parent.hold.attempt.pk),
+      via: policy.checkCommit && (engine.settings.leaseSeconds ? 'app' : 'stream'),
     };
     this.#byPk.set(pk, subject);
     return subject;

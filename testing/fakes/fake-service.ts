@@ -1,4 +1,5 @@
 import { isFunction, parseOptions, type Rule } from '../../lambda/idempotency/handler/options.ts';
+import { isResponse } from '../attempt/web-response.ts';
 import { route, services } from './scope.ts';
 import { Service, type ServiceSettings } from './service.ts';
 
@@ -11,15 +12,25 @@ interface FakeServiceOptions<TArgs extends unknown[]> {
    * With other arguments than the first time, it throws.
    */
   key?: ((...args: TArgs) => string | number | null | undefined) | undefined;
-  /** What the service throws when it turns a call away without acting. Default: an `ECONNREFUSED`. */
+  /** What the client throws when a call has certainly done nothing. Default: an `ECONNREFUSED`. */
   errors?: readonly unknown[] | undefined;
+  /**
+   * What the client throws when a call may have gone through, such as a broken connection or a 504. Each is thrown
+   * after the call has taken effect. Default: a `TimeoutError`.
+   */
+  timeouts?: readonly unknown[] | undefined;
 }
+
+const isErrorList = (value: unknown): value is unknown[] =>
+  Array.isArray(value) && ![...value].some((error) => error == null || isFunction(error));
 
 const RULES: Record<keyof FakeServiceOptions<[]>, Rule> = {
   key: ["a function of the call's arguments", isFunction],
-  errors: [
-    "a list of errors, such as [new Error('Declined')]",
-    (value) => Array.isArray(value) && !value.some((error) => error == null || isFunction(error)),
+  errors: ["a list of errors, such as [new Error('Declined')]", isErrorList],
+  // `fetch` returns a 504 and does not throw it, so a handler would never see it as it does in production.
+  timeouts: [
+    'a list of at least one error that the real client throws, and no Response',
+    (value) => isErrorList(value) && value.length > 0 && !value.some(isResponse),
   ],
 };
 
@@ -32,6 +43,7 @@ const RULES: Record<keyof FakeServiceOptions<[]>, Rule> = {
  * const chargeCard = fakeService(async (cart: Cart, options: { idempotencyKey: string }) => ({ id: randomUUID() }), {
  *   key: (_cart, options) => options.idempotencyKey,
  *   errors: [cardDeclined],
+ *   timeouts: [connectionBroke],
  * });
  */
 export function fakeService<TArgs extends unknown[], TResult>(

@@ -11,12 +11,15 @@ export type Reply =
 export interface ServiceSettings {
   key?: (...args: unknown[]) => unknown;
   errors: readonly unknown[];
+  timeouts?: readonly unknown[];
 }
 
 export class Service {
   /** The arguments of each call that took effect. It is the user's, who may empty it. */
   readonly calls: unknown[][] = [];
   readonly errors: readonly unknown[];
+  /** Empty if the user gave none. */
+  readonly timeouts: readonly unknown[];
 
   readonly #work: (...args: unknown[]) => unknown;
   readonly #keyOf: ServiceSettings['key'];
@@ -24,10 +27,15 @@ export class Service {
   readonly #known = new Map<unknown, { args: Snapshot[]; reply: Promise<Reply> }>();
   #total = 0;
 
-  constructor(work: (...args: unknown[]) => unknown, { key, errors }: ServiceSettings) {
+  constructor(work: (...args: unknown[]) => unknown, { key, errors, timeouts = [] }: ServiceSettings) {
     this.#work = work;
     this.#keyOf = key;
     this.errors = [...errors];
+    this.timeouts = [...timeouts];
+  }
+
+  get takesKeys(): boolean {
+    return this.#keyOf !== undefined;
   }
 
   /** How many calls have taken effect. */

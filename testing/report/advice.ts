@@ -6,52 +6,43 @@ import type { Effects, Totals } from '../fakes/effects.ts';
 import { nameOf, SENT_AGAIN, SENT_TWICE } from '../trials/moments.ts';
 import { endingAfterError } from '../trials/trial.ts';
 import { doubtsOf, type Failure } from './findings.ts';
+import {
+  APP_CONTEXT,
+  CAUGHT_TIMEOUT,
+  CHECK,
+  MISMATCH,
+  NOT_WRITTEN,
+  RACE,
+  SKIPPED,
+  SQL_UPDATE,
+  TRIPPED,
+  UNPROTECTED,
+} from './fixes.ts';
 
 /** What is known of the operation from its clean run. */
 export interface Operation {
   effects: Effects;
   added: Totals;
   trace: Trace;
+  /** What `invoke` gave. */
+  value?: unknown;
 }
 
 /** A call that took effect. */
 type Effect = ServiceCall & { hadKey: boolean };
 
-const MISMATCH = [
-  'The service got a key that it knew with other arguments, and a real one refuses that on every retry. Make random',
-  'ids and times in an earlier step, so that each attempt sends the same. Give each call a label of its own.',
-];
-const CHECK = [
-  'The answer does not agree with what was done. Usually an id is made outside the step that saves it, so the retry',
-  'answers with a new one: return it from that step. Or the handler catches an error, and answers as if all was well.',
-];
-const UNPROTECTED = [
-  'That effect happens even when the operation has finished, so nothing protects it. Move it inside the function',
-  "that you give to wrap or once. If it is there already, concurrency: 'optimistic' is running that function for",
-  'every repeat, and protects only the writes of commit: use the default concurrency.',
-];
-const RACE = [
-  "Both copies ran. concurrency: 'race' allows that, and protects only the writes of commit. Make the effect with",
-  'commit or downstreamKey, or use the default concurrency and give it a step with { atMostOnce: true }.',
-];
-const CAUGHT_TIMEOUT = [
-  'A call that times out may have taken effect, but the handler went on as if it had not. Fall back, try again or give',
-  'up only after an error that proves that nothing happened. Throw any other error on, so that the caller retries.',
-];
-const SKIPPED = [
-  'The retry skipped it. Usually the handler sees something that an earlier attempt did, and takes the rest for',
-  'done. Give each effect a step of its own, and leave it to the steps to skip what has been done.',
-];
-const TRIPPED = [
-  'The caller never got the answer of the clean run. Usually the retry trips over what an earlier attempt left,',
-  'such as a row that already exists. Make that write with commit, or let the retry know its own row by downstreamKey.',
-];
-
 /** `alike` has every failure of the same kind in the same total, this one too. */
 export function adviceFor(failure: Failure, alike: Failure[], operation: Operation): string[] {
+  const advice = forKind(failure, alike, operation);
+  const needsContext = viaOf(operation) === 'app' && advice.some((line) => line.includes('(context'));
+  return needsContext ? [...advice, APP_CONTEXT] : advice;
+}
+
+function forKind(failure: Failure, alike: Failure[], operation: Operation): string[] {
   const { kind } = failure;
   if (kind === 'mismatch') return MISMATCH;
-  if (kind === 'check') return CHECK;
+  if (kind === 'check')
+    return alike.some((each) => lacksWhatAStepWrote(each, operation)) ? NOT_WRITTEN : CHECK;
   if (kind === 'repeated') return forRepeat(failure, alike, operation);
   return (
     forCaught410(failure, operation) ??
@@ -80,10 +71,15 @@ function forRepeat(failure: Failure, alike: Failure[], operation: Operation): st
       got410(unknown, operation),
       'That part may have taken effect, so do nothing in its place. Go on without it, or throw the error on.',
     ];
+  const commit =
+    viaOf(operation) || owner?.kind === 'step'
+      ? 'commit inside a step: step(context, label, (ctx) => commit(ctx, writes, result))'
+      : 'commit(context, writes, result)';
   return [
     'The retry did it again. The fix depends on what the effect is:',
-    '  - A DynamoDB write: make it with commit(context, writes, result).',
-    '  - A call to an API that takes keys, or a row with a unique column: give it downstreamKey(context, label).',
+    `  - A DynamoDB write: make it with ${commit}.`,
+    '  - A call to an API that takes keys, or a new row with a unique column: give it downstreamKey(context, label).',
+    ...SQL_UPDATE,
     `  - Anything else: ${isOne ? atMostOnceFor(owner, operation) : OWN_STEP}.`,
   ];
 }
@@ -109,12 +105,15 @@ function forRepeatedCall({ subject, hadKey, isAtMostOnce }: Effect, operation: O
 const OWN_STEP = 'give it a step of its own, with { atMostOnce: true }';
 
 /** The option belongs on `owner` if the effect is all that it does. Absent, `owner` is the handler. */
-function atMostOnceFor(owner: Subject | undefined, { added, trace }: Operation): string {
+function atMostOnceFor(owner: Subject | undefined, operation: Operation): string {
+  const { added, trace } = operation;
   const tag = owner && owner.kind !== 'request' ? tagOf(owner) : undefined;
   const ownCalls = trace.serviceCalls.filter((call) => siteTagOf(call) === tag);
   const hasOtherWork =
     Object.values(added).filter((count) => count !== 0).length > 1 ||
     trace.calls.some(({ kind, subject }) => kind === 'commit' || subject?.kind === 'step');
+  // The middleware's options may serve other routes too.
+  if (!tag && viaOf(operation) === 'app') return OWN_STEP;
   if (ownCalls.length > 1 || (owner?.kind !== 'step' && hasOtherWork)) return OWN_STEP;
   return `give ${owner && tag ? labelOf(owner) : 'wrap'} the option { atMostOnce: true }`;
 }
@@ -172,6 +171,12 @@ function got410(subject: Subject, { trace }: Operation): string {
 function forLoss(alike: Failure[], { trace }: Operation): string[] {
   const [committer] = subjectsAt(alike, 'crash after', ['commit']);
   if (!committer) return SKIPPED;
+  // A commit ends only its own step, so it is not why a retry left out the steps beside it.
+  const stepsBeside = ({ subjects }: Trace): number =>
+    subjects.filter(({ parent }) => parent && committer.parent && tagOf(parent) === tagOf(committer.parent))
+      .length;
+  const retries = alike.flatMap(({ seen }) => seen.attempts.slice(1));
+  if (retries.some((retry) => stepsBeside(retry.trace) < stepsBeside(trace))) return SKIPPED;
   const name = nameOf(committer, trace.subjects);
   return [
     `Once ${name} has committed, a retry does not run it again, so whatever follows the commit is lost.`,
@@ -179,6 +184,23 @@ function forLoss(alike: Failure[], { trace }: Operation): string[] {
       ? `Move that effect into a step of its own, after ${name}.`
       : 'Call commit inside a step, and give that effect a step of its own after it.',
   ];
+}
+
+/** A wrong id leaves a body as long as it was, and a missing part does not. */
+function lacksWhatAStepWrote({ seen }: Failure, operation: Operation): boolean {
+  const lengthOf = (value: unknown): number => {
+    const body = Object(value).body ?? value;
+    return typeof body === 'string' ? body.length : Number.NaN;
+  };
+  const skipsAStep = ({ subjects, calls }: Trace): boolean =>
+    subjects.some(
+      (step) => step.parent && !calls.some(({ kind, subject }) => subject === step && isEnd(kind)),
+    );
+  return (
+    viaOf(operation) !== undefined &&
+    seen.attempts.slice(1).some(({ trace }) => skipsAStep(trace)) &&
+    seen.answers.some(({ value }) => lengthOf(value) < lengthOf(operation.value))
+  );
 }
 
 /** A call to one of the total's fakes that took effect too often, because its function was run again. */
@@ -210,6 +232,8 @@ function subjectsAt(failures: Failure[], fault: string, kinds: TableCall['kind']
   });
 }
 
+const viaOf = ({ trace }: Operation): Subject['via'] => trace.subjects.find(({ via }) => via)?.via;
+const isEnd = (kind: string): boolean => kind === 'record' || kind === 'commit';
 const siteTagOf = ({ subject }: ServiceCall): string | undefined => subject && tagOf(subject);
 const isSameSite = (one: ServiceCall, two: ServiceCall): boolean =>
   one.service === two.service && siteTagOf(one) === siteTagOf(two);

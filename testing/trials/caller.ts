@@ -16,6 +16,10 @@ type Result = Answer | 'killed';
 const HANG_MS = TIMEOUT_MS / 2;
 /** Nothing goes wrong in a retry, so one that fails this often will always fail. */
 const MOST_RETRIES = 4;
+const HELD_UP =
+  "It may be waiting for a lock or a connection that a killed attempt holds: a killed attempt's finally never runs. " +
+  "Make the lock or the pool anew inside invoke. To end a killed attempt's transaction in PostgreSQL, also give the " +
+  'pool idle_in_transaction_session_timeout: 500.';
 
 export class Caller {
   readonly effects: Effects;
@@ -45,7 +49,7 @@ export class Caller {
     const cause =
       this.#when === CLEAN_RUN
         ? 'Look for a promise that never settles, or a callback that is never called.'
-        : "It may be waiting for a lock or a connection that a killed attempt holds: a killed attempt's finally never runs.";
+        : HELD_UP;
     let ending: Result | undefined;
     try {
       ending = await this.#inTime(invocation.start(this.#invoke), 'The handler', cause);

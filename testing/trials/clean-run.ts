@@ -14,6 +14,8 @@ import type { Ending, Observation, Trial } from './trial.ts';
 export interface CleanRun extends Ending {
   /** A key whose operation has finished. */
   key: string;
+  /** What `invoke` gave for it. */
+  value: unknown;
   trace: Trace;
   /** The tags of the steps and keys that are the same on every run. */
   steady: Set<string>;
@@ -54,7 +56,7 @@ export async function cleanRun(caller: Caller): Promise<CleanRun> {
   const steady = new Set(trace.subjects.map(tagOf).filter((tag) => earlier.has(tag)));
   // Only a fake says when it is done. Any other call is given the time that the whole operation takes.
   const lingerMs = caller.effects.hasPlainTotal ? Math.min(first.durationMs, second.durationMs) : 0;
-  return { key: seen.key, status, added, trace, steady, lingerMs };
+  return { key: seen.key, value: seen.answers[0]?.value, status, added, trace, steady, lingerMs };
 }
 
 async function runOnce(caller: Caller, isFirst: boolean): Promise<Sample> {

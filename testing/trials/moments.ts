@@ -1,9 +1,11 @@
 // What happens to an attempt in a trial, in the words of someone who knows only their own handler.
 import type { Call, ServiceCall, Subject, TableCall, Trace } from '../attempt/trace.ts';
 
-/** A `lost reply` is DynamoDB's. A `timeout` and a `refusal` are a fake's. */
-export type Fault =
-  { kind: 'crash before' | 'crash after' | 'lost reply' | 'timeout' } | { kind: 'refusal'; error: unknown };
+/** A `lost reply` is DynamoDB's. A `timeout` and a `refusal` are a fake's, and `error` is one of the user's list. */
+export interface Fault {
+  kind: 'crash before' | 'crash after' | 'lost reply' | 'timeout' | 'refusal';
+  error?: unknown;
+}
 
 /** `@` stands for the handler, the `once` function or the step. */
 const WORDS: Record<TableCall['kind'], [before: string, after: string]> = {
@@ -66,7 +68,9 @@ function serviceMomentOf(fault: Fault, call: ServiceCall, trace: Trace): string 
     return `after ${name} turned the call away with ${nameOfError(fault.error, call.service.errors)}`;
   if (fault.kind === 'crash before') return `before ${name} was called`;
   const moment = `after ${name} ${tookEffect ? 'took effect' : 'was called'}`;
-  return fault.kind === 'timeout' ? `${moment} and then timed out` : moment;
+  if (fault.kind !== 'timeout') return moment;
+  if (fault.error === undefined) return `${moment} and then timed out`;
+  return `${moment} and then failed with ${nameOfError(fault.error, call.service.timeouts)}`;
 }
 
 function nameOfCall(call: ServiceCall, trace: Trace): string {

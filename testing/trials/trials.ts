@@ -51,8 +51,12 @@ export function runTrial(caller: Caller, clean: CleanRun, trial: Trial): Promise
 
 function faultsOf(call: Call): Fault[] {
   if (call.kind !== 'service') return [...CRASHES, { kind: 'lost reply' }];
-  const refusals = call.service.errors.map((error): Fault => ({ kind: 'refusal', error }));
-  return [...CRASHES, { kind: 'timeout' }, ...refusals];
+  const { errors, timeouts } = call.service;
+  return [
+    ...CRASHES,
+    ...(timeouts.length > 0 ? timeouts : [undefined]).map((error): Fault => ({ kind: 'timeout', error })),
+    ...errors.map((error): Fault => ({ kind: 'refusal', error })),
+  ];
 }
 
 async function send(caller: Caller, key: string, clean: CleanRun, trial: Trial): Promise<Answer[]> {
@@ -73,10 +77,22 @@ async function send(caller: Caller, key: string, clean: CleanRun, trial: Trial):
       `crashTest cannot check this handler, because it did not take the clean run's path with a new key: it never ` +
         `came to the moment ${momentOf({ kind: 'crash before' }, missed.call, clean.trace)}. Make it take one path.`,
     );
+  if (ending === 'killed' && trial.injections.some(isCrashAfterKeyedCall)) await nextSecond();
   const answer = await caller.finish(key, ending);
   // A call that the first attempt left on its way must not be counted in the next trial.
   if (lingerLeftMs() > 0) await sleep(lingerLeftMs());
   return [answer];
+}
+
+function isCrashAfterKeyedCall({ fault, call }: Injection): boolean {
+  return fault.kind === 'crash after' && call.kind === 'service' && call.service.takesKeys;
+}
+
+/** A real retry comes later, so an argument that holds the time in seconds must differ. The clock may be frozen. */
+async function nextSecond(): Promise<void> {
+  const dueAtMs = (Math.floor(Date.now() / 1000) + 1) * 1000;
+  const leftMs = countdown(1000);
+  while (Date.now() < dueAtMs && leftMs() > 0) await sleep(Math.min(dueAtMs - Date.now(), leftMs()));
 }
 
 /** Neither copy hears from DynamoDB until both have called it, so they overlap however quick the handler is. */

@@ -134,6 +134,10 @@ test.each([
   [[() => {}, { key: 'idempotencyKey' }], '"key"'],
   [[() => {}, { errors: new Error('Declined') }], '"errors"'],
   [[() => {}, { errors: [TypeError] }], '"errors"'],
+  [[() => {}, { timeouts: [] }], '"timeouts"'],
+  [[() => {}, { timeouts: new Error('Cut') }], '"timeouts"'],
+  [[() => {}, { timeouts: [undefined] }], '"timeouts"'],
+  [[() => {}, { timeouts: [new Response(null, { status: 504 })] }], 'no Response'],
   [[() => {}, { error: [] }], '"error"'],
 ])('bad arguments, case %#', (args, words) => {
   expect(() => fakeService(...args)).toThrow(words);

@@ -35,6 +35,14 @@ describe('errors', () => {
     expect([first === DECLINED, second === THROTTLED]).toEqual([true, true]);
   });
 
+  test("each of timeouts is thrown in place of the default, after the call's effect", async () => {
+    const timeouts = [{ statusCode: 504 }, new Error('Cut')];
+    expect(await thrownBy(fakeService(() => {}, { key: String, errors: [], timeouts }))).toEqual(timeouts);
+    const mail = fakeService(() => {}, { timeouts });
+    const { message } = await errorOf({ invoke: http(() => mail()), effects: { emails: mail } });
+    expect(message).toContain('emails: 2, not 1, after emails took effect and then failed with "Cut"');
+  });
+
   test('a fake that is not in effects never fails, and adds no trial', async () => {
     const [lookUp, card] = [fakeService(() => {}), keyed()];
     const invoke = http((ctx) => lookUp().then(() => card(downstreamKey(ctx, 'a'))));
@@ -49,6 +57,30 @@ describe('errors', () => {
     });
     const { message } = await errorOf({ invoke, effects: { payments: [card, wallet] } });
     expect(message).toContain('after payments (call 2) turned the call away with card_declined (error 2)');
+  });
+});
+
+describe('the retry after a crash just after a keyed call', () => {
+  const seconds = () => Math.floor(Date.now() / 1000);
+  function optionsWith(timeOf) {
+    const card = keyed();
+    return {
+      invoke: http(async (ctx) => card(downstreamKey(ctx, 'a'), await timeOf(ctx))),
+      effects: { card },
+    };
+  }
+
+  test('comes in a later second, so the time must be taken in a step', async () => {
+    const { findings, message } = await errorOf(optionsWith(seconds));
+    expect(findings.map(({ moment }) => moment)).toContain('after card took effect');
+    expect(message).toContain('ids and times in an earlier step');
+    await crashTest(optionsWith((ctx) => step(ctx, 'time', seconds)));
+  });
+
+  test('does not wait for ever for a clock that stands still', async () => {
+    const clock = jest.spyOn(Date, 'now').mockReturnValue(Date.now());
+    const result = await crashTest(optionsWith(seconds)).finally(() => clock.mockRestore());
+    expect(result).toEqual({ trials: 12, unknown: 0 });
   });
 });
 

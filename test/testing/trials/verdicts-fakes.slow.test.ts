@@ -386,11 +386,15 @@ const optionsOf = (make, check, shop = newFakeShop()) => ({
   check: check?.(shop),
 });
 
-test.each(SAFE.map((row) => [row[0], row]))('safe: %s', async (_, [, [trials, unknown], make, check]) => {
-  expect(await crashTest(optionsOf(make, check))).toEqual({ trials, unknown });
-});
+// They run at once, because each waits for the clock after every keyed call.
+test.concurrent.each(SAFE.map((row) => [row[0], row]))(
+  'safe: %s',
+  async (_, [, [trials, unknown], make, check]) => {
+    expect(await crashTest(optionsOf(make, check))).toEqual({ trials, unknown });
+  },
+);
 
-test.each(UNSAFE.map((row) => [row[0], row]))(
+test.concurrent.each(UNSAFE.map((row) => [row[0], row]))(
   'unsafe: %s',
   async (_, [, effects, line, advice, make, check]) => {
     const { message, findings } = await errorOf(optionsOf(make, check));
