@@ -8,6 +8,7 @@
 import { callChain } from '../../lambda/idempotency/handler/run/enclosing.ts';
 import { type Run, seamOf } from '../../lambda/idempotency/handler/run/run.ts';
 import { SEAM, type Seam } from '../../lambda/idempotency/handler/run/seam.ts';
+import { statusOf } from '../../lambda/idempotency/http/response.ts';
 import type { Attempt } from '../../lambda/idempotency/protocol/attempt.ts';
 import { mayHaveApplied } from '../../lambda/idempotency/store/faults.ts';
 import { countdown } from '../../lambda/idempotency/store/retry.ts';
@@ -23,7 +24,7 @@ import type { Fault } from '../trials/moments.ts';
 import { Activity } from './activity.ts';
 import { type Answer, answerOf, hasBrokenOff, type Received, receive } from './answer.ts';
 import { Claims, type Doubt } from './claims.ts';
-import { type Call, type TableCall, Trace } from './trace.ts';
+import { type Call, type TableCall, Trace, viaOf } from './trace.ts';
 
 export type Invoke = (key: string, context: FakeContext) => unknown;
 
@@ -153,8 +154,11 @@ export class Invocation implements Interceptor {
     if (writes.length > 0)
       throw notProtected('commit was called for a request with no key, so nothing was written');
     const answer = answerOf(result, this.outcomes);
-    const isBrokenOff = this.trace.failedCall && (await hasBrokenOff(answer, this.activity.requests));
-    return isBrokenOff ? { ...answer, isRetried: true } : answer;
+    const { trace, activity } = this;
+    // A stream can break off for any reason, such as a retry that trips over the first attempt's write.
+    const suspects = trace.failedCall || trace.via ? activity.requests : [];
+    if (!(await hasBrokenOff(answer, suspects))) return answer;
+    return { ...answer, status: `a failed ${statusOf(answer.value)}`, isRetried: true };
   }
 
   #scope(): Scope {
@@ -165,7 +169,9 @@ export class Invocation implements Interceptor {
   async #open(run: Run, usual: () => Attempt): Promise<Attempt> {
     try {
       if (!this.activity.hasRuns && !seamOf(run.context))
-        throw notProtected('wrap or once was called without the context that crashTest gives to invoke');
+        throw notProtected(
+          `${viaOf(run) === 'app' ? 'the app' : 'wrap or once'} was called without the context that crashTest gives to invoke`,
+        );
       const attempt = usual();
       this.activity.open(run, attempt.pk, this.#scope().runs);
       this.trace.subjectOf(run, attempt.pk);

@@ -16,8 +16,6 @@ export interface Subject {
   /** Empty for a step. */
   key: string;
   parent: Subject | undefined;
-  /** For a request whose response is not one returned value. Neither kind can commit outside a step. */
-  via?: 'app' | 'stream' | undefined;
 }
 
 /** One of this package's own calls to DynamoDB. */
@@ -45,16 +43,27 @@ export interface ServiceCall {
 
 export type Call = TableCall | ServiceCall;
 
+/** The two ways in whose response may be a stream. Neither can commit outside a step. */
+type Via = 'app' | 'stream' | undefined;
+
+export const viaOf = ({ policy, engine }: Run): Via =>
+  policy.checkCommit && (engine.settings.leaseSeconds ? 'app' : 'stream');
+
 export class Trace {
   readonly calls: Call[] = [];
   readonly #replies = new Map<ServiceCall, Reply>();
   readonly #byPk = new Map<string, Subject>();
   readonly #key: string;
+  #via: Via;
   /** The call that the trial made fail, and how many calls had been made by then. */
   #failure: { call: ServiceCall; callsBefore: number } | undefined;
 
   constructor(key: string) {
     this.#key = key;
+  }
+
+  get via(): Via {
+    return this.#via;
   }
 
   get subjects(): Subject[] {
@@ -79,14 +88,15 @@ export class Trace {
     return this.#replies.get(call);
   }
 
-  subjectOf({ identity, labels, parent, policy, engine }: Run, pk: string): Subject {
+  subjectOf(run: Run, pk: string): Subject {
+    const { identity, labels, parent } = run;
+    this.#via ??= viaOf(run);
     const masked = (text = ''): string => text.replaceAll(this.#key, '<key>');
     const subject: Subject = this.#byPk.get(pk) ?? {
       kind: parent ? 'step' : identity.name === undefined ? 'request' : 'once',
       name: masked(labels.at(-1) ?? identity.name),
       key: parent ? '' : masked(identity.key),
       parent: parent?.hold && this.#byPk.get(parent.hold.attempt.pk),
-      via: policy.checkCommit && (engine.settings.leaseSeconds ? 'app' : 'stream'),
     };
     this.#byPk.set(pk, subject);
     return subject;

@@ -10,6 +10,7 @@ import {
   APP_CONTEXT,
   CAUGHT_TIMEOUT,
   CHECK,
+  HIDDEN_ERROR,
   MISMATCH,
   NOT_WRITTEN,
   RACE,
@@ -34,8 +35,10 @@ type Effect = ServiceCall & { hadKey: boolean };
 /** `alike` has every failure of the same kind in the same total, this one too. */
 export function adviceFor(failure: Failure, alike: Failure[], operation: Operation): string[] {
   const advice = forKind(failure, alike, operation);
-  const needsContext = viaOf(operation) === 'app' && advice.some((line) => line.includes('(context'));
-  return needsContext ? [...advice, APP_CONTEXT] : advice;
+  if (operation.trace.via !== 'app') return advice;
+  const isEventStream = Object(operation.value).headers?.['content-type']?.startsWith('text/event-stream');
+  if (isEventStream && (advice === CAUGHT_TIMEOUT || advice === CHECK)) return [...advice, ...HIDDEN_ERROR];
+  return advice.some((line) => line.includes('(context')) ? [...advice, APP_CONTEXT] : advice;
 }
 
 function forKind(failure: Failure, alike: Failure[], operation: Operation): string[] {
@@ -72,7 +75,7 @@ function forRepeat(failure: Failure, alike: Failure[], operation: Operation): st
       'That part may have taken effect, so do nothing in its place. Go on without it, or throw the error on.',
     ];
   const commit =
-    viaOf(operation) || owner?.kind === 'step'
+    operation.trace.via || owner?.kind === 'step'
       ? 'commit inside a step: step(context, label, (ctx) => commit(ctx, writes, result))'
       : 'commit(context, writes, result)';
   return [
@@ -113,7 +116,7 @@ function atMostOnceFor(owner: Subject | undefined, operation: Operation): string
     Object.values(added).filter((count) => count !== 0).length > 1 ||
     trace.calls.some(({ kind, subject }) => kind === 'commit' || subject?.kind === 'step');
   // The middleware's options may serve other routes too.
-  if (!tag && viaOf(operation) === 'app') return OWN_STEP;
+  if (!tag && operation.trace.via === 'app') return OWN_STEP;
   if (ownCalls.length > 1 || (owner?.kind !== 'step' && hasOtherWork)) return OWN_STEP;
   return `give ${owner && tag ? labelOf(owner) : 'wrap'} the option { atMostOnce: true }`;
 }
@@ -197,7 +200,7 @@ function lacksWhatAStepWrote({ seen }: Failure, operation: Operation): boolean {
       (step) => step.parent && !calls.some(({ kind, subject }) => subject === step && isEnd(kind)),
     );
   return (
-    viaOf(operation) !== undefined &&
+    operation.trace.via !== undefined &&
     seen.attempts.slice(1).some(({ trace }) => skipsAStep(trace)) &&
     seen.answers.some(({ value }) => lengthOf(value) < lengthOf(operation.value))
   );
@@ -232,7 +235,6 @@ function subjectsAt(failures: Failure[], fault: string, kinds: TableCall['kind']
   });
 }
 
-const viaOf = ({ trace }: Operation): Subject['via'] => trace.subjects.find(({ via }) => via)?.via;
 const isEnd = (kind: string): boolean => kind === 'record' || kind === 'commit';
 const siteTagOf = ({ subject }: ServiceCall): string | undefined => subject && tagOf(subject);
 const isSameSite = (one: ServiceCall, two: ServiceCall): boolean =>

@@ -3,8 +3,8 @@
 export function notProtected(reason: string): Error {
   return new Error(
     `crashTest cannot check this handler, because it was not protected: ${reason}. invoke must pass its key and ` +
-      'its context to a handler made by wrap, idempotency or once. For a Hono app, that is ' +
-      'app.request(path, init, { lambdaContext: context }).',
+      'its context to a handler made by wrap, idempotency or once. For an app with the middleware, call ' +
+      "Hono's app.request(path, init, { lambdaContext: context }), or serverless-http's handler(event, context).",
   );
 }
 

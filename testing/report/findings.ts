@@ -18,7 +18,10 @@ export interface Finding {
   effect: string;
   /** What the clean run added to the total, or its status. With no status code, that is `success`. */
   expected: number | string;
-  /** The same for the trial. With no status code, it is `error` or `batchItemFailures`. */
+  /**
+   * The same for the trial. With no status code, it is `error` or `batchItemFailures`. A stream that tells of a
+   * failure is `a failed 200`.
+   */
   actual: number | string;
 }
 

@@ -48,4 +48,8 @@ export const SQL_UPDATE = [
   '  - An UPDATE in SQL: begin a transaction by inserting that key into a unique column, with ON CONFLICT DO NOTHING.',
   '    Make the UPDATE in the same transaction, and only if that row was new.',
 ];
+export const HIDDEN_ERROR = [
+  `An event stream that fails must send "event: error". Hono's streamSSE hides a throw, and sends that event only if`,
+  'you give it an error handler as its third argument.',
+];
 export const APP_CONTEXT = "In an app, the context is c.get('idempotency') or req.idempotency.";

@@ -1,5 +1,6 @@
 // The operation with nothing going wrong. Every trial is compared with it, so if it proves nothing, the test fails.
 import { randomUUID } from 'node:crypto';
+import { inspect } from 'node:util';
 import type { Outcome } from '../../lambda/wrap.ts';
 import type { Answer } from '../attempt/answer.ts';
 import type { Invocation } from '../attempt/invocation.ts';
@@ -74,13 +75,20 @@ async function runOnce(caller: Caller, isFirst: boolean): Promise<Sample> {
   return sample;
 }
 
+/** An app's error handler has turned the cause into a response, and its body may be all that is left of it. */
+function quoteBody(response: unknown): string {
+  const { body, isBase64Encoded } = Object(response);
+  if (typeof body !== 'string' || body === '' || isBase64Encoded) return '';
+  return ` Its body was ${inspect(body, { maxStringLength: 400, breakLength: Infinity })}.`;
+}
+
 /** No trial is run, since each would only find the same. */
 function findingsError({ effects }: Caller, { added, attempt }: Sample, failures: Failure[]): Error {
   const headline = 'This handler fails even when nothing goes wrong.';
   return errorOf(headline, failures, { effects, added, trace: attempt.trace });
 }
 
-function expectSuccess({ status, isRetried, error }: Answer, outcomes: Outcome[]): void {
+function expectSuccess({ status, isRetried, value, error }: Answer, outcomes: Outcome[]): void {
   const failed = (how: string, cause?: unknown): Error =>
     new Error(
       `crashTest cannot check this handler, because the clean run failed. ${how}`,
@@ -89,7 +97,7 @@ function expectSuccess({ status, isRetried, error }: Answer, outcomes: Outcome[]
   const refusal = outcomes.find(({ name, code }) => name === undefined && code)?.code;
   if (status === 'error') throw failed(`It threw ${describeError(error)}`, error);
   if (refusal) throw failed(`It was refused with ${refusal}.`);
-  if (isRetried) throw failed(`It answered with ${status}, which a caller would retry.`);
+  if (isRetried) throw failed(`It answered with ${status}, which a caller would retry.${quoteBody(value)}`);
   if (outcomes.some(({ kind }) => kind === 'ran')) return;
   if (outcomes.length === 0) throw notProtected('no key reached wrap or once');
   if (outcomes.every(({ kind }) => kind === 'replayed'))

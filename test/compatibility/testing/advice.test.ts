@@ -15,7 +15,9 @@ captureLogs();
 /** Every paragraph of advice must have these words, so that none leads elsewhere. */
 async function expectAdvice(options, words) {
   const [, ...paragraphs] = (await errorOf(options)).message.split('\n\n');
-  const advice = paragraphs.filter((_, index) => paragraphs[index - 1]?.startsWith(' ')).map((text) => text.replace(/\s+/g, ' '));
+  const advice = paragraphs
+    .filter((_, index) => paragraphs[index - 1]?.startsWith(' '))
+    .map((text) => text.replace(/\s+/g, ' '));
   expect(advice.length).toBeGreaterThan(0);
   for (const text of advice) expect(text).toContain(words);
   return advice.join('\n');
