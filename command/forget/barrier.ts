@@ -36,6 +36,8 @@ export async function putBarrier(
     expiresAt: Math.max(key.expiresAt, Math.ceil(leaseEndsAtMs / 1000)),
     steps,
     lastAttempt,
+    // The steps that are still there need these keys, as they did before.
+    keyIds: seen && 'keyIds' in seen ? seen.keyIds : undefined,
   };
   try {
     const { written, found } = await put(table, barrier, whileStill(seen), CALL_MS);

@@ -80,6 +80,8 @@ function retryOf({ key, outer, target, steps, isListIncomplete }: View): string[
       ? `${retry} starts it again, but ${stops.join(', and ')}`
       : `${retry} runs it${target.state === 'free' ? '' : skips}`,
   ];
+  if (steps.some(({ content }) => content.stored === 'encrypted'))
+    clauses.push('an encrypted result may be a kept failure, which is thrown again');
   // An attempt that crashed in an atMostOnce step has not listed it.
   if (isListIncomplete)
     clauses.push('a step that is not listed may stop it too, and list finds any that is unknown');

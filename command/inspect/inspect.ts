@@ -13,7 +13,8 @@ meet, its last attempt, its times, the stored status and size, and its steps wit
 shown as FAILED. For an unknown outcome, it prints the forget commands that let it run again. It changes nothing.
 
   --json          Print one JSON object.
-  --response      Also print the stored response or failure, which may hold secrets.
+  --response      Also print the stored response or failure, which may hold secrets. It cannot print one that
+                  is encrypted.
 ${TARGET_HELP}`;
 
 const options = { ...TARGET_OPTIONS, json: { type: 'boolean' }, response: { type: 'boolean' } } as const;

@@ -1,6 +1,6 @@
 // What stands under a key, as `inspect` and `forget` show it.
 import { MOST_LISTED_BYTES, MOST_LISTED_STEPS } from '../../lambda/idempotency/protocol/operation.ts';
-import { endOf, type State } from '../../lambda/idempotency/store/entry.ts';
+import { endOf, type Readable, type State } from '../../lambda/idempotency/store/entry.ts';
 import { decodeLastAttempt, LAST_ATTEMPT } from '../../lambda/idempotency/store/last-attempt.ts';
 import { stepOptionsOf } from '../shell.ts';
 import type { Target } from '../target.ts';
@@ -25,6 +25,8 @@ export type Report = Target['names'] &
     forgetting?: true | undefined;
     leaseEndsAt?: string | undefined;
     expiresAt?: string | undefined;
+    /** Of the keys that an instance needs, to replay the record or to go on with the operation. */
+    encryptionKeyIds?: readonly string[] | undefined;
     steps?: StepReport[] | undefined;
     stepsMayBeShort?: true | undefined;
     /** Only if a retry answered early. */
@@ -55,6 +57,7 @@ export function reportOf(view: View, { names }: Target, withResponse: boolean): 
     leaseEndsAt: entry?.state === 'running' ? timeOf(entry.leaseEndsAtMs) : undefined,
     expiresAt: entry && timeOf((step ? endOf(step) : entry.expiresAt) * 1000),
     ...stored,
+    encryptionKeyIds: state === 'free' ? undefined : keyIdsOf(readable(entry)),
     ...(withResponse && { response, failure }),
     steps: hasList ? steps.map(stepReportOf) : undefined,
     stepsMayBeShort: (hasList && isListIncomplete) || undefined,
@@ -69,6 +72,11 @@ export function stepsOfKeyIfMissed({ key, target }: View): string[][] | undefine
   const listed = readable(key.entry)?.steps?.labels ?? [];
   const isListed = listed.some((labels) => target.labels.every((label, depth) => label === labels[depth]));
   return isListed ? undefined : listed;
+}
+
+function keyIdsOf(entry: Readable | undefined): readonly string[] | undefined {
+  if (entry?.state !== 'finished') return entry?.keyIds;
+  return entry.response.encoding === 'encrypted' ? [entry.response.keyId] : undefined;
 }
 
 function attemptReportOf({ state, item }: Found): AttemptReport {
@@ -96,6 +104,7 @@ export function linesOf(view: View, wanted: Target, withResponse: boolean): stri
     [state === 'free' ? 'expired' : 'expires', report.expiresAt],
     ['status', report.statusCode],
     ['stored', stored === 'whole' ? `${bytes} bytes` : stored],
+    ['encryption', report.encryptionKeyIds?.map((id) => `key id ${id}`).join(', ')],
     ['response', JSON.stringify(report.response)],
     ['failure', JSON.stringify(report.failure)],
   ];

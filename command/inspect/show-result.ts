@@ -8,7 +8,8 @@ import type { Table } from '../../lambda/idempotency/store/store.ts';
 import { CALL_MS } from '../table.ts';
 
 export interface Stored {
-  stored?: 'whole' | 'not kept' | 'damaged' | undefined;
+  /** The command has no encryption key, so it can say no more about a record that is `encrypted`. */
+  stored?: 'whole' | 'encrypted' | 'not kept' | 'damaged' | undefined;
   /** The step or once function threw, and its failure is kept. */
   failed?: true | undefined;
   statusCode?: number | undefined;
@@ -21,6 +22,7 @@ export interface Stored {
 }
 
 export async function storedOf(table: Table, record: FinishedRecord): Promise<Stored> {
+  if (record.response.encoding === 'encrypted') return { stored: 'encrypted' };
   try {
     const json = await unpack(table, record, () => CALL_MS);
     if (json === undefined) return { stored: 'not kept' };

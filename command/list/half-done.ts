@@ -1,6 +1,6 @@
 // Finds the operations that `list` shows, and joins each unknown step to its key. Only these are kept in memory.
 import { endOf, type State, type StepList, stateOf } from '../../lambda/idempotency/store/entry.ts';
-import { entryOf, type Item } from '../../lambda/idempotency/store/item.ts';
+import { entryOf, FORMAT_VERSION, type Item } from '../../lambda/idempotency/store/item.ts';
 import { digestOf, oncePkOf, pkOf } from '../../lambda/idempotency/store/keys.ts';
 import {
   decodeLastAttempt,
@@ -89,10 +89,18 @@ function wasWrittenWithSchema({ pk, lastAttempt }: Summary): boolean {
   return pk.startsWith(PK_PREFIX) && !!lastAttempt && !lastAttempt.rootDigest && pk !== keyPkOf(lastAttempt);
 }
 
+/** Neither a response nor the ids of encryption keys are read, so an item is taken for one that has neither. */
+function withoutContent(item: Item): Item {
+  return {
+    ...item,
+    ...(item.recordId && { pieces: { N: '0' } }),
+    ...(item.formatVersion?.N === '3' && { formatVersion: FORMAT_VERSION }),
+  };
+}
+
 function summaryOf(item: Item): Summary {
   const pk = item.pk?.S ?? '';
-  // A record's response is not read, so it is taken for one that was not kept.
-  const entry = entryOf(item.recordId ? { ...item, pieces: { N: '0' } } : item);
+  const entry = entryOf(withoutContent(item));
   const known = readable(entry);
   const nowMs = Date.now();
   // A step's item outlasts its operation.
