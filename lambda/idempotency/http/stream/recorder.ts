@@ -8,6 +8,8 @@ import { asChunk, DEFAULT_TYPE, endOf, PRELUDE_TYPE, type RuntimeStream, splitPr
 
 /** Four times what a gateway takes. */
 const MAX_PRELUDE_BYTES = 64 * 1024;
+/** Such a chunk is worth a write of its own. */
+const LARGE_CHUNK_BYTES = 16 * 1024;
 
 export class StreamRecorder extends Writable implements RuntimeStream {
   declare _onBeforeFirstWrite?: RuntimeStream['_onBeforeFirstWrite'];
@@ -24,7 +26,7 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   #isDetached = false;
   /** The runtime gets one write at a time. With a few hundred thousand in its queue, its socket fails with EINVAL. */
   #isSending = false;
-  /** The callback of a write that must wait for the caller. */
+  /** The callback of a write that waits until the runtime has sent everything. */
   #waiting: (() => void) | undefined;
 
   constructor(runtime: RuntimeStream, onBytes: () => void) {
@@ -72,15 +74,19 @@ export class StreamRecorder extends Writable implements RuntimeStream {
     if (this.#isDetached) {
       // Not at once, or an endless source would leave the event loop no turn in which to settle the key.
       setImmediate(done);
-      return;
+    } else if (this.#copy.isTooLong && !this.#isSending && chunk.length >= LARGE_CHUNK_BYTES) {
+      // Copies would pile up as garbage. The handler waits instead, since it may fill its buffer again.
+      this.#waiting = done;
+      this.#send(chunk);
+    } else {
+      this.#copyPrelude();
+      this.#add(chunk);
+      this.#sent = 'bytes';
+      if (!this.#isSending) this.#sendNext();
+      // A slow caller must not delay the record, so it sets the pace only once there is none to wait for.
+      if (this.#copy.isFull) this.#waiting = done;
+      else done();
     }
-    this.#copyPrelude();
-    this.#add(chunk);
-    this.#sent = 'bytes';
-    if (!this.#isSending) this.#sendNext();
-    // A slow caller must not delay the record, so it sets the pace only once there is none to wait for.
-    if (this.#copy.isFull) this.#waiting = done;
-    else done();
   }
 
   /** A prelude with no body is held back with the end, so that a refusal can still take its place. */
@@ -93,6 +99,7 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   detach(): void {
     this.#isDetached = true;
     this.#sendNext();
+    this.#resume();
   }
 
   passEnd(): void {
@@ -121,10 +128,19 @@ export class StreamRecorder extends Writable implements RuntimeStream {
   }
 
   readonly #sendNext = (): void => {
-    this.#isSending = this.#sent === 'bytes' && this.#copy.hasUnsent;
-    if (this.#isSending) this.#runtime.write(this.#copy.takeUnsent(), this.#sendNext);
+    this.#isSending = false;
+    if (this.#sent === 'bytes' && this.#copy.hasUnsent) this.#send(this.#copy.takeUnsent());
+    else this.#resume();
+  };
+
+  #send(bytes: Buffer): void {
+    this.#isSending = true;
+    this.#runtime.write(bytes, this.#sendNext);
+  }
+
+  #resume(): void {
     const done = this.#waiting;
     this.#waiting = undefined;
     done?.();
-  };
+  }
 }
