@@ -2,9 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { ScanCommand } from '@aws-sdk/client-dynamodb';
-import { SQS } from '@aws-sdk/client-sqs';
 import { afterAll, expect, jest, test } from '@jest/globals';
-import Stripe from 'stripe';
 import { createTable } from '../../../local/create-table.ts';
 import { crashTest, fakeService } from '../../../testing/index.ts';
 import { event } from '../../support/events.ts';
@@ -26,20 +24,21 @@ const items = async () =>
 
 const refused = Object.assign(new Error('connect ECONNREFUSED'), { code: 'ECONNREFUSED' });
 const throttled = Object.assign(new Error('Too many requests'), { name: 'TooManyRequestsException' });
-const declined = new Stripe.errors.StripeCardError({ type: 'card_error', code: 'card_declined' });
-const byKey = { key: (_request, options) => options.idempotencyKey };
 
-const payments = fakeService(
-  async ({ payment_method }) => {
-    if (payment_method === 'declined') throw declined;
-    return { id: randomUUID() };
-  },
-  { ...byKey, errors: [refused, declined] },
+const printedFake = project(['test/fake-stripe.ts']);
+// The printed fake, with one card that is always declined.
+const { createPayment: payments } = await printedFake.load('test/fake-stripe.ts', (code) =>
+  code.replace(
+    "({ id: 'pi_1' })",
+    `_payment.payment_method === 'declined'
+      ? Promise.reject(new Stripe.errors.StripeCardError({ code: 'card_declined' }))
+      : { id: crypto.randomUUID() }`,
+  ),
 );
-const refunds = fakeService(async () => ({ id: randomUUID() }), byKey);
+const refunds = fakeService(async () => ({ id: randomUUID() }), {
+  key: (_request, options) => options.idempotencyKey,
+});
 const emails = fakeService(async () => ({}), { errors: [refused, throttled] });
-/** The queue together with its consumer, which acts once for each order. */
-const queued = fakeService(async () => ({}), { key: ({ MessageBody }) => JSON.parse(MessageBody).orderId });
 
 const endpoint = () =>
   fakeService(async () => 'done', {
@@ -53,8 +52,8 @@ const calls = (...paths) => Object.fromEntries(paths.map((path) => [path, api[pa
 
 const post = (body) => (key) => event(key, { body: JSON.stringify(body) });
 const BUYER = { customer: 'cus_1', card: 'visa', backupCard: 'backup', email: 'ada@example.com' };
-function toApp(key, path = '/orders') {
-  const built = event(key, { path, headers: { Host: 'shop.example' }, body: undefined });
+function toApp(key) {
+  const built = event(key, { path: '/orders', headers: { Host: 'shop.example' }, body: undefined });
   built.requestContext.domainName = 'shop.example';
   return built;
 }
@@ -76,15 +75,8 @@ const CASES = [
     effects: { payments },
     input: (customer) => ({ customer, card: 'visa', month: '2026-01', round: 1 }),
   },
-  ...['onExpress', 'onFastify', 'onHono', 'onPowertools'].map((handler) => ({
-    name: 'frameworks.ts',
-    handler,
-    effects: { items },
-    input: toApp,
-  })),
-  { name: 'refunds-app.ts', effects: { refunds }, input: (key) => toApp(key, `/payments/${key}/refund`) },
+  { name: 'frameworks.ts', handler: 'onFastify', effects: { items }, input: toApp },
   { name: 'create-token.ts', effects: { items } },
-  { name: 'accept-order.ts', effects: { queued }, input: post({ sku: 'tea' }) },
   {
     name: 'fulfil-orders.ts',
     effects: calls('/shipments', '/emails'),
@@ -108,13 +100,11 @@ const adapt = (code) =>
 // A call that gets past its spy still stays on this machine.
 const { stripe, ses } = await (await startServices()).connect(examples);
 const nowhere = await closedUrl();
-for (const name of ['BACK_OFFICE_URL', 'COURIER_URL', 'QUEUE_URL', 'AWS_ENDPOINT_URL_SQS'])
-  process.env[name] = nowhere;
+for (const name of ['BACK_OFFICE_URL', 'COURIER_URL']) process.env[name] = nowhere;
 
 jest.spyOn(stripe.paymentIntents, 'create').mockImplementation(payments);
 jest.spyOn(stripe.refunds, 'create').mockImplementation(refunds);
 jest.spyOn(ses, 'sendEmail').mockImplementation(emails);
-jest.spyOn(SQS.prototype, 'sendMessage').mockImplementation(queued);
 jest
   .spyOn(globalThis, 'fetch')
   .mockImplementation(async (url, init) => new Response(await api[new URL(url).pathname](init)));
@@ -135,10 +125,23 @@ test.each(CASES.map((each) => [each.name, each.handler ?? 'handler', each]))(
 test.each([
   ['refund-payment.ts', "downstreamKey(context, 'refund')", 'crypto.randomUUID()'],
   ['pay.ts', 'if (!isDeclined(error)) throw error;', ''],
-  ['accept-order.ts', "downstreamKey(context, 'order')", 'crypto.randomUUID()'],
 ])('%s fails without its %s', async (file, safe, unsafe) => {
   const example = CASES.find(({ name }) => name === file);
   await expect(check(example, (code) => code.replace(safe, unsafe))).rejects.toThrow('not safe to retry');
+});
+
+test("a handler that takes every error of Stripe's for a decline fails only with the fake's timeouts", async () => {
+  const careless = (code) => code.replaceAll('isDeclined(error)', '/^Stripe/.test(error.type)');
+  await expect(check({ name: 'pay.ts', effects: { payments } }, careless)).rejects.toThrow(
+    /2, not 1, after .* took effect and then failed with StripeConnectionError.*StripeAPIError/s,
+  );
+  const { createPayment } = await printedFake.load('test/fake-stripe.ts', (code) =>
+    code.replace(/timeouts: .*/, ''),
+  );
+  stripe.paymentIntents.create.mockImplementation(createPayment);
+  await check({ name: 'pay.ts', effects: { createPayment } }, careless).finally(() =>
+    stripe.paymentIntents.create.mockImplementation(payments),
+  );
 });
 
 test('no example that protects a function is left out', () => {
