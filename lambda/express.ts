@@ -38,6 +38,8 @@ export function idempotency<TRequest extends IncomingMessage = Unspecified>(
 }
 
 function follow(decision: Decision, req: Incoming, res: ServerResponse, next: () => void): void {
+  // serverless-express marks a request as read at the first pause, and a parser would then skip its body.
+  if (!req.readable && !req.readableEnded && !req.destroyed) req.readable = true;
   if (decision.kind === 'answer') {
     // A body that is left unread would block the connection's next request.
     req.resume();

@@ -48,8 +48,7 @@ const DESCRIPTIONS: Record<FaultMetric, string> = {
     'a missing table or permission, throttling, or an unreadable item.',
   OutcomeUnknown:
     'An atMostOnce operation may or may not have taken effect, and its retries are refused. ' +
-    `${LIST} ${INSPECT} Find out whether it took effect. Only if it did not, run forget on that key or step. ` +
-    'After a step, forget its key too if the key is finished or unknown, or else no retry will reach the step.',
+    `${LIST} ${INSPECT} Find out whether it took effect. Only if it did not, run the forget commands that inspect prints.`,
 };
 
 /** A metric comes from a log line, and Lambda may deliver that after its minute has been evaluated. */

@@ -239,7 +239,8 @@ describe('IdempotencyMonitoring', () => {
         TookOver: /inspect KEY --org ORG.*--name NAME.*undo/,
         Unrecorded: /inspect KEY --org ORG.*--name NAME.*Fix.*list --table/,
         StoreUnavailable: /log.*fix the cause/,
-        OutcomeUnknown: /list --table.*inspect KEY --org ORG.*--name NAME.*forget.*forget its key too/,
+        OutcomeUnknown:
+          /list --table.*inspect KEY --org ORG.*--name NAME.*Only if it did not.*forget commands that inspect prints/,
       }).map(([MetricName, advice]) => ({
         Namespace: 'Shop',
         MetricName,

@@ -160,10 +160,35 @@ describe.each([
     expect(await shell(`npx --no -- ${NAME} --version`)).toBe(`${MANIFEST.version}\n`);
   });
 
+  test("the manual's apps run, pass their tests and synthesize", async () => {
+    writeExamples(cwd, [
+      'clinic.ts',
+      'clinic.test.ts',
+      'clinic-lambda.ts',
+      'clinic-stack.ts',
+      'clinic-express.ts',
+      'clients.ts',
+    ]);
+    project.copy('express-app.ts');
+    await shell(
+      `${commandFrom('npm install hono')} express express-oauth2-jwt-bearer stripe @aws-sdk/client-sesv2`,
+    );
+    expect(await shell(commandFrom('npx tsx --test clinic'))).toMatch(/pass 2\n. fail 0/);
+    expect(JSON.parse(await shell('npx tsx express-app.ts'))).toEqual({
+      isCommonJs: type === 'commonjs',
+      statuses: [201, 403, 201],
+      charges: 1,
+    });
+    if (type === 'module')
+      expect(await shell('npx cdk synth --app "npx tsx clinic-stack.ts" --no-notices --no-lookups')).toMatch(
+        /RouteKey: \$default/,
+      );
+  });
+
   test('its types resolve', async () => {
     const flags = ['--noEmit', '--strict', '--skipLibCheck', '--module', 'nodenext', '--types', 'node'];
     // An ES module's imports need file endings, which the Jest test leaves off.
-    const files = ['app.ts', type === 'module' ? 'refunds.ts' : 'test/refunds.test.ts'];
+    const files = ['app.ts', 'clinic.ts', type === 'module' ? 'refunds.ts' : 'test/refunds.test.ts'];
     const result = await project.run(join(ROOT, 'node_modules/.bin/tsc'), ...flags, ...files);
     expect(result).toMatchObject({ status: 0, output: '' });
   });

@@ -26,5 +26,9 @@ export async function startService({ takesKeys }) {
     await sleep(randomInt(40));
     response.end(JSON.stringify({ id: effect.id }));
   });
-  return { url: `http://127.0.0.1:${await listen(server, 0)}`, effects };
+  return {
+    url: `http://127.0.0.1:${await listen(server, 0)}`,
+    effects,
+    stop: () => server.close().closeAllConnections(),
+  };
 }
