@@ -2,7 +2,7 @@
 // headers. They come first, as JSON, and 8 NULs part that prelude from the body.
 import type { Writable } from 'node:stream';
 import type { Reply } from '../gate.ts';
-import { type GatewayResponse, hasStatus } from '../response.ts';
+import { asResponse, type GatewayResponse } from '../response.ts';
 
 const MARK = 'aws.lambda.runtime.handler.streaming';
 export const STREAMING = Symbol.for(MARK);
@@ -50,11 +50,7 @@ export function splitPrelude(bytes: Buffer, type: string): [head: GatewayRespons
 
 /** Sends a replay or a refusal. */
 export function sendWhole(stream: RuntimeStream, { response }: Reply): void {
-  // A buffered handler may have stored a bare value, which payload 2.0 sends as the body of a 200.
-  const headers = { 'Content-Type': 'application/json', 'Idempotent-Replayed': 'true' };
-  const { body, isBase64Encoded, ...head }: GatewayResponse = hasStatus(response)
-    ? response
-    : { statusCode: 200, headers, body: asChunk(response) as string };
+  const { body, isBase64Encoded, ...head } = asResponse(response);
   stream.setContentType(PRELUDE_TYPE);
   stream.write(JSON.stringify(head) + DELIMITER);
   stream.write(isBase64Encoded ? Buffer.from(body ?? '', 'base64') : (body ?? ''));
