@@ -3,10 +3,14 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import * as crypto from 'node:crypto';
 import { afterAll, expect, jest, test } from '@jest/globals';
 
-jest.unstable_mockModule('node:crypto', () => ({ ...crypto, randomUUID: () => 'the-same-in-both' }));
+jest.unstable_mockModule('node:crypto', () => ({
+  ...crypto,
+  randomUUID: () => 'the-same-in-both',
+  randomBytes: (size) => Buffer.alloc(size),
+}));
 const { commit, downstreamKey, step, wrap } = await import('../../lambda/wrap.ts');
 const { context, event } = await import('../support/events.ts');
-const { captureLogs, client, IN_PROGRESS, refusalOf } = await import('../support/harness.ts');
+const { captureLogs, client, getItem, IN_PROGRESS, refusalOf } = await import('../support/harness.ts');
 const { withProxy } = await import('../support/proxy.ts');
 
 captureLogs();
@@ -54,3 +58,13 @@ test("they share no record's id, pause's token, transaction's token or key for a
     const [one, other] = [await idsOf('a'), await idsOf('b')];
     expect([one.length > 6, one.filter((id) => other.includes(id))]).toEqual([true, []]);
   }));
+
+test('they share no salt', async () => {
+  const handler = wrap(() => ({ statusCode: 201 }), { client, encryptWith: crypto.randomBytes(32) });
+  const saltOf = async (requestId) => {
+    const key = crypto.randomUUID();
+    await handler(event(key), invocation(requestId));
+    return (await getItem(`acme#${key}`)).bytes.B.subarray(9, 41);
+  };
+  expect(await saltOf('a')).not.toEqual(await saltOf('b'));
+});

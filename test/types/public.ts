@@ -9,7 +9,7 @@ import type {
   APIGatewayProxyHandlerV2,
   Context,
 } from 'aws-lambda';
-import { commit, idempotency, wrap } from 'middy-idempotency-key';
+import { commit, idempotency, once, wrap } from 'middy-idempotency-key';
 import { serve } from 'middy-idempotency-key/local';
 import middy5 from 'middy5';
 import middy6 from 'middy6';
@@ -64,3 +64,15 @@ idempotency({ ttl: 60 });
 idempotency({ concurrency: 'queue' });
 // @ts-expect-error: a write needs its table.
 commit(context, [{ Put: { Item: {} } }], null);
+
+declare const keyOf: (owner: string) => Promise<Uint8Array>;
+wrap(handler, { encryptWith: Buffer.alloc(32) });
+wrap(handler, { encryptWith: ['none', process.env.KEY, null] });
+idempotency({ encryptWith: async ({ org, key }) => [await keyOf(org), await keyOf(key)] });
+once((id: string) => id, { name: 'job', key: (id) => id, encryptWith: ({ name }) => keyOf(name) });
+// @ts-expect-error: a request has no name.
+wrap(handler, { encryptWith: ({ name }) => keyOf(name) });
+// @ts-expect-error: a call of once has no org.
+once((id: string) => id, { name: 'job', key: (id) => id, encryptWith: ({ org }) => keyOf(org) });
+// @ts-expect-error: the function must give a key.
+wrap(handler, { encryptWith: () => process.env.KEY });
