@@ -1,4 +1,6 @@
 // The callers: each sends one request until it has a final answer, or gives up.
+import { withUsualHeaders } from './app.ts';
+import { leaseEndOf } from './history.ts';
 import { senders } from './network.ts';
 
 const GATEWAY_LIMIT_MS = 30_000;
@@ -18,7 +20,8 @@ export function createCallers(world, { entryPoint, timeoutMs, giveUpRate, otherB
     const request = {
       name: `request ${++requestCount}`,
       startedAt: clock.now,
-      deadline: clock.now + timeoutMs,
+      deadline: instance.leaseSeconds ? Infinity : clock.now + timeoutMs,
+      labels: [],
       /** Its own and its steps', by `pk`. */
       requests: new Map(),
       ...{ op, instance, entryPoint, atMostOnce, retries, timeoutMs },
@@ -32,20 +35,22 @@ export function createCallers(world, { entryPoint, timeoutMs, giveUpRate, otherB
     const { response, error } = await senders
       .run(request, () => instance.handler(request, context))
       .then(
-        (response) => ({ response }),
+        (response) => ({ response: withUsualHeaders(response) }),
         (error) => ({ error }),
       );
     if (--instance.busy === 0 && instance.pending.size > 0) fail('a timer or a call outlived its request');
     request.stalled = instance.stalls !== stallsBefore;
     if (!request.stalled && !request.run && clock.now > request.deadline)
       fail('a refusal or replay came after the deadline');
-    request.timedOut = error?.cause?.package === '@middy/core';
+    request.timedOut ||= error?.cause?.package === '@middy/core';
     request.endedAt = clock.now;
-    request.endedInTime = !request.stalled && clock.now < request.deadline - LAST_MOMENT_MS;
+    const endsAt = Math.min(request.deadline, leaseEndOf(request));
+    request.endedInTime = !request.stalled && !request.timedOut && clock.now < endsAt - LAST_MOMENT_MS;
 
     const { refusal } = request;
     trace(() => `${request.name} is answered with ${refusal ?? response?.statusCode ?? error?.message}`);
     if (request.outcome) oracle.reported(request, request.outcome);
+    oracle.ended(request);
     if (request.tookOver) oracle.tookOver(request);
     if (refusal) oracle.refused(request, refusal);
     if (!error) oracle.answered(request, response);

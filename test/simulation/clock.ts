@@ -47,6 +47,7 @@ export function installClock(random) {
     const instance = clock.current;
     const event = clock.after(Math.max(1, ms), instance, () => instance.pending.delete(event) && callback());
     instance.pending.add(event);
+    event.unref = () => event;
     return event;
   };
   globalThis.clearTimeout = (event) => {

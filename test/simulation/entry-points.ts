@@ -1,6 +1,7 @@
 // An instance's protected function, as `(request, context) => response` whichever entry point it uses.
 import middy from '@middy/core';
 import { event } from '../support/events.ts';
+import { appEntryPoint } from './app.ts';
 import { handle } from './handler.ts';
 import { senders } from './network.ts';
 import { SHOULD_RETRY } from './plan.ts';
@@ -20,6 +21,8 @@ export const ENTRY_POINTS = {
       return wrapped(event(key, { org, body, request }), context);
     };
   },
+
+  app: appEntryPoint,
 
   once(world, { library, retries }, options) {
     const protectedFunction = library.once((request, context) => handle(world, request, context), {

@@ -42,10 +42,11 @@ function compile(expression) {
     const compare = COMPARISONS[operator];
     if (!compare) throw new Error(`Cannot evaluate "${operator}" in: ${expression}`);
     return (item, input) => {
-      const { N, S } = input.ExpressionAttributeValues[placeholder];
+      const { N, S, B } = input.ExpressionAttributeValues[placeholder];
       const stored = attributeOf(item, attribute, input);
       // As in DynamoDB, comparing with a missing attribute or another type is false.
       if (N !== undefined) return stored?.N !== undefined && compare(Number(stored.N), Number(N));
+      if (B !== undefined) return stored?.B !== undefined && compare(Buffer.compare(stored.B, B), 0);
       return stored?.S !== undefined && compare(stored.S, S);
     };
   }

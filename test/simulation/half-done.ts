@@ -7,9 +7,11 @@ const LAST_ATTEMPT = 'middyIdempotencyAttempt';
 export function createHalfDoneRules({ fail, count, ttlMs, historyOf, keyOf, isBound }) {
   function checkLastAttempt({ name, attempt }, item) {
     const json = item[LAST_ATTEMPT]?.S;
-    if (item.recordId) return json === undefined || fail(`${name} left its last attempt on a record`);
+    const isMarked = JSON.parse(item.steps?.S ?? '{}').unreached;
+    if (item.recordId && !isMarked)
+      return json === undefined || fail(`${name} left its last attempt on a record`);
     if (JSON.parse(json ?? '{}').key !== attempt.op.key)
-      fail(`${name} left an unfinished item that does not say whose it is`);
+      fail(`${name} left an unfinished or marked item that does not say whose it is`);
   }
 
   return {
@@ -41,7 +43,7 @@ export function createHalfDoneRules({ fail, count, ttlMs, historyOf, keyOf, isBo
       }
       // An item that is only put again, to seal or restore it, may be an earlier release's.
       if (after && !key.sharedWithRelease) checkLastAttempt(request, after);
-      if (after?.paused && run) request.leftPaused = true;
+      if (after?.paused && (run || instance.isApp)) request.leftPaused = true;
       if (!before?.paused || !after?.ownerToken || after.paused || !isBound(request, endOf(before))) return;
       request.tookUpPause = true;
       if (before.steps) return;

@@ -3,7 +3,7 @@
 import { stepPkOf } from '../../lambda/idempotency/store/keys.ts';
 import { noise } from '../support/random.ts';
 import { GONE } from './operations.ts';
-import { SHOULD_RETRY } from './plan.ts';
+import { pathThrough, SHOULD_RETRY } from './plan.ts';
 
 const LARGE = noise(540_000);
 const MEDIUM = 'compress me '.repeat(200);
@@ -20,6 +20,14 @@ export async function handle(world, request, context) {
   const run = { id, request, body: `${id} ${op.pk} ${filler}`, startedAt: world.clock.now };
   if (entryPoint !== 'wrap' && !instance.isV02 && random.chance(0.15))
     run.rich = { ids: new Set([id]), total: BigInt(id) };
+  // Only a retry can meet an earlier attempt's write, or newer code.
+  const mayStray = world.changesPath && entryPoint !== 'step' && world.keysThatRan.has(op.pk);
+  const { path, groups } =
+    mayStray && random.chance(0.4)
+      ? pathThrough(random, op.steps)
+      : { path: 'takes every step', groups: op.steps };
+  world.keysThatRan.add(op.pk);
+  run.path = path;
   request.run = run;
   world.trace(() => `${request.name} starts run ${id}${request.atMostOnce ? ', atMostOnce' : ''}`);
   oracle.runStarted(run);
@@ -31,6 +39,7 @@ export async function handle(world, request, context) {
     if (sometimes(world.failureRate / 4))
       throw new Error('the handler failed before its call to the service');
     const key = downstreamKey(context, 'charge');
+    run.calledDownstreamKey = true;
     await pause(random.between(1, 50));
     oracle.serviceCalled(run, key);
     if (!sometimes(world.failureRate * 2)) return;
@@ -41,7 +50,7 @@ export async function handle(world, request, context) {
   async function work() {
     const chargesFirst = op.charges && random.chance(0.5);
     if (chargesFirst) await charge();
-    for (const group of op.steps) {
+    for (const group of groups) {
       if (sometimes(world.failureRate / 4)) throw new Error('the handler failed before a step');
       const all = Promise.all(group.map((plan) => runStep(world, run, plan, context)));
       const caught = all.catch(() => {});
@@ -49,6 +58,7 @@ export async function handle(world, request, context) {
       await random.pick([all, all, all, all, caught, undefined]);
       if (sometimes(0.1)) await pause(random.between(1, request.timeoutMs / 2));
     }
+    if (path === 'answers early') return answer(422);
     if (op.charges && !chargesFirst) await charge();
     await pause(sometimes(0.15) ? random.between(1, request.timeoutMs * 2) : random.between(1, 150));
     if (sometimes(world.failureRate)) throw new Error('the handler failed');
@@ -90,6 +100,7 @@ export async function handle(world, request, context) {
     throw failureOf(run, random.pick(['busy', 'declined']), world.clock.now);
   } finally {
     run.ended = true;
+    run.endedAt = world.clock.now;
     instance.busy--;
     world.trace(() => `run ${id} ends with ${run.response?.statusCode ?? run.error?.code ?? 'a refusal'}`);
   }
@@ -133,6 +144,9 @@ async function runStep(world, parent, plan, context) {
     entryPoint: 'step',
     // The refused step may have worked, so one that is taken in its place would double the effect.
     afterRefusal: !parent.committed && parent.stepRefused?.some((code) => !GONE.includes(code)),
+    // What a step has committed is final, so no retry would reach the steps that follow inside it.
+    afterTimeout: attempt.leftRunning && !parent.committed,
+    labels: [...parent.request.labels, label],
     startedAt: world.clock.now,
     ...{ instance, attempt, atMostOnce, retries, timeoutMs, deadline },
   };
@@ -144,6 +158,7 @@ async function runStep(world, parent, plan, context) {
     world.trace(() => `${request.name} gives the value of run ${value?.headers?.['X-Run']}`);
     world.count(value?.headers?.['X-Run'] === request.run?.id ? 'steps that ran' : 'steps that were resumed');
     world.oracle.answered(request, value);
+    request.gaveValue = true;
     return value;
   } catch (error) {
     world.trace(() => `${request.name} throws: ${error.message}`);

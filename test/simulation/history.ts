@@ -13,7 +13,11 @@ const HANDOVER_MS = 2000;
 export const expiryOf = (item) => Number(item.expiresAt.N) * 1000 - EPOCH_MS;
 /** When the item's operation ends. The item itself may be kept for longer. */
 export const endOf = (item) => expiryOf(item) - Number(item.graceSeconds?.N ?? 0) * 1000;
-export const leaseEndOf = (request) => request.deadline + LEASE_MARGIN_MS;
+/** On a server, the lease counts from the claim. */
+export const leaseEndOf = ({ attempt }) =>
+  attempt.instance.leaseSeconds
+    ? (attempt.leaseEndsAt ?? attempt.startedAt)
+    : attempt.deadline + LEASE_MARGIN_MS;
 
 /** The run failed in a way that lets another follow, even under `atMostOnce`. */
 export const saidNotDone = (run) => !run.stepRefused && (run.response?.statusCode === 429 || run.retryAsked);

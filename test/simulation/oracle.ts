@@ -1,7 +1,10 @@
 // The invariants. It watches runs, writes and answers from outside, on the true clock. Those here hold for any
 // one key, a step's too, and whichever release acts. operations.ts has those that tie a key to its steps, and
-// half-done.ts those that tie it to another service.
+// half-done.ts those that tie it to another service. app.ts, early-answer.ts and encryption.ts have their own.
 import { isDeepStrictEqual } from 'node:util';
+import { createAppRules } from './app.ts';
+import { createEarlyAnswerRules } from './early-answer.ts';
+import { createEncryptionRules } from './encryption.ts';
 import { createHalfDoneRules } from './half-done.ts';
 import { createHistories, endOf, expiryOf, leaseEndOf, SKEW_MS, saidNotDone } from './history.ts';
 import { createOperationRules } from './operations.ts';
@@ -11,6 +14,9 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
   const { historyOf, keyOf, isBound } = histories;
   const operations = createOperationRules({ clock, fail, count, ttlMs, ...histories });
   const halfDone = createHalfDoneRules({ fail, count, ttlMs, ...histories });
+  const app = createAppRules({ clock, fail, count });
+  const earlyAnswer = createEarlyAnswerRules({ fail, count, ...histories });
+  const encryption = createEncryptionRules({ fail, count, ...histories });
   const runs = new Map();
   /** A step's result ends with its operation. Any other lasts from the attempt that gave it. */
   const resultEndOf = ({ request, endsAt }) =>
@@ -41,7 +47,9 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
     if (last && !last.failed && !mixedModes && isBound(request, last.endsAt)) {
       if (last.request.op.body !== request.op.body && request.entryPoint !== 'step')
         fail(`run ${run.id} took the key from a different request, run ${last.id}`);
-      if (request.atMostOnce) fail(`run ${run.id} is atMostOnce, but took over from run ${last.id}`);
+      // An app's request that was over before its route may have taken the claim over, and paused it.
+      if (request.atMostOnce && request.tookUp !== 'pause')
+        fail(`run ${run.id} is atMostOnce, but took over from run ${last.id}`);
     }
     history.runs.push(run);
   }
@@ -57,9 +65,12 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
   function keyChanged({ pk, before, after, sender }) {
     const request = sender.requests.get(pk);
     const { records } = historyOf(pk);
-    // A record may be put again, to list more steps.
-    const isSame = isDeepStrictEqual({ ...before, steps: undefined }, { ...after, steps: undefined });
-    if (before?.recordId && isSame) return;
+    earlyAnswer.changed(request, before, after);
+    // A record may be put again, to list more steps, and so to gain or lose its mark.
+    const unlisted = (item) => ({ ...item, steps: undefined, middyIdempotencyAttempt: undefined });
+    if (before?.recordId && isDeepStrictEqual(unlisted(before), unlisted(after))) return;
+    app.changed(request, before, after);
+    encryption.changed(request, before, after);
     if (before?.recordId && isBound(request, endOf(before))) fail(`${sender.name} changed a finished record`);
     if (after?.ownerToken) request.endsAt = endOf(after);
     if (after?.recordId) {
@@ -84,6 +95,7 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
         fail(`one key gave the results of both run ${earlier.id} and run ${later.id}`);
     }
     history.given.add(source);
+    encryption.gave(request, source);
     if (entryPoint === 'step') operations.stepGave(request, source);
     // No run can follow this one, so its value needs no record.
     if (entryPoint === 'step' && request.atMostOnce && source === run) return;
@@ -118,6 +130,13 @@ export function createOracle({ clock, fail, count, ttlMs, mixedModes }) {
       run.endsAt = request.endsAt;
       if (request.instance.concurrency !== 'optimistic') checkStart(run, historyOf(request.op.pk));
       if (!request.instance.racing) operations.runStarted(run);
+      app.runStarted(run);
+      encryption.runStarted(run);
+    },
+
+    ended(request) {
+      app.ended(request);
+      earlyAnswer.ended(request);
     },
 
     changed(write) {

@@ -23,20 +23,24 @@ const KEYS = [
   { org: 'c', key: 'k', pk: 'c#k' },
 ];
 
-function drawSettings(random, releases) {
+function drawSettings(random, { subject, releases }) {
   const claims = random.chance(0.75);
+  const entryPoint = claims && random.chance(0.3) ? 'once' : 'wrap';
+  const appRate = claims && entryPoint === 'wrap' ? random.pick([0, 0, 0, 0.5, 1]) : 0;
   const ttlSeconds = random.pick([5, 20, DAY_SECONDS]);
   const spellMs = random.pick([2000, 15_000, 40_000]);
   // A key that lasts a day is visited again before it expires, as it does, and as its steps are swept.
   const laterSpells = [23 * HOUR_MS, 24 * HOUR_MS - 1500, 25 * HOUR_MS - 1500];
   return {
-    ...{ claims, ttlSeconds, spellMs },
+    ...{ claims, entryPoint, appRate, ttlSeconds, spellMs },
     spellStarts: [0, ...laterSpells.filter(() => ttlSeconds === DAY_SECONDS && random.chance(0.4))],
     modes: random.pick(claims ? CLAIMING : UNCLAIMING),
-    entryPoint: claims && random.chance(0.3) ? 'once' : 'wrap',
     retries: pickRetries(random),
     steps: claims && random.chance(0.7) ? planSteps(random) : [],
-    commits: random.chance(0.5),
+    // In an app, only a step can commit.
+    commits: appRate === 0 && random.chance(0.5),
+    changesPath: claims && random.chance(0.4),
+    encrypts: subject.version === undefined && random.chance(0.3),
     charges: claims && random.chance(0.5),
     keys: KEYS.slice(0, random.between(1, 3)),
     timeoutMs: random.pick([1500, 3000, 10_000, 25_000]),
@@ -65,7 +69,7 @@ export async function runSchedule(seed, libraries, count, print) {
     violations.push(message);
     trace(() => `BROKEN: ${message}`);
   };
-  const settings = drawSettings(random, libraries.releases);
+  const settings = drawSettings(random, libraries);
   const { spellStarts, spellMs, faultRate, failureRate, entryPoint, commits, charges, steps } = settings;
   trace(() => JSON.stringify({ ...settings, release: settings.release.version }));
 
@@ -86,7 +90,12 @@ export async function runSchedule(seed, libraries, count, print) {
   const database = memoryDynamoDB(changed);
   const items = database.itemsOf('idempotency');
   const world = { clock, random, oracle, database, count, trace, fail, calmAt, isFaulty, nextFault };
-  Object.assign(world, { failureRate, runCount: 0 });
+  Object.assign(world, {
+    failureRate,
+    changesPath: settings.changesPath,
+    runCount: 0,
+    keysThatRan: new Set(),
+  });
   const { pickInstance, interrupt } = createInstances(world, libraries.subject, settings);
   const call = createCallers(world, { ...settings, pickInstance });
 
