@@ -53,6 +53,7 @@ export function appEntryPoint(world, { leaseSeconds, timeoutMs }, options) {
     try {
       const response = await app.request('/refunds', init, {
         request,
+        event: { requestContext: { requestId: request.name } },
         lambdaContext: leaseSeconds ? undefined : context,
       });
       const seen = {
@@ -118,7 +119,7 @@ export function createAppRules({ clock, fail, count }) {
       if (!instance.isApp) return;
       if (instance.leaseSeconds && run?.endedAt > leaseEndOf(request))
         count('routes that outlived leaseSeconds');
-      if (request.record) count(`statuses that an app stored: ${run.response.statusCode}`);
+      if (request.record) count(`statuses that an app stored: ${run?.response?.statusCode}`);
       if (run?.response && outcome?.kind === 'freed')
         count(`statuses that an app did not store: ${run.response.statusCode}`);
       if (run || troubled || stalled || !['ran', 'freed', 'unrecorded'].includes(outcome?.kind)) return;
