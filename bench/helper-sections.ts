@@ -7,7 +7,7 @@ import { type Limit, type Row, type Run, table, times } from './report.ts';
 import { resultCpuMs } from './results.ts';
 
 export async function functions({ few }: Run): Promise<void> {
-  const [warmUp, rounds] = [few(1000), few(1500)];
+  const [warmUp, rounds] = [few(1000), few(1000)];
   // Each request around a step is paused, which is logged.
   const measured = await unlogged(() => functionCosts(warmUp, rounds));
   const [first, repeat] = [mapEach(measured.ms.first, median), mapEach(measured.ms.replay, median)];

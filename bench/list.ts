@@ -67,14 +67,14 @@ export async function list({ few }: Run): Promise<void> {
   const [small, large, paused, steps, rounds] = [few(10_000), few(100_000), few(900), few(100), few(3)];
   const client = new DynamoDBClient({});
   const folder = mkdtempSync(join(tmpdir(), 'bench-'));
-  const filtered = unfinishedScanOf({ client, name: TableName });
-  const scan = (input: object, count: number) => () =>
-    sample([join(folder, 'scan.js'), JSON.stringify(input)], (output) => Number(output) === count);
+  const scan = JSON.stringify({
+    ...unfinishedScanOf({ client, name: TableName }),
+    FilterExpression: undefined,
+  });
 
   async function measure(count: number, runs: number) {
     const subjects = {
-      bare: scan({ ...filtered, FilterExpression: undefined }, count),
-      filtered: scan(filtered, count),
+      bare: () => sample([join(folder, 'scan.js'), scan], (output) => Number(output) === count),
       list: () =>
         sample(
           [join(folder, 'command.js'), 'list', '--table', TableName, '--json'],
@@ -110,19 +110,18 @@ export async function list({ few }: Run): Promise<void> {
     // DynamoDB Local takes most of a minute over each of these scans.
     const after = await measure(large, 1);
 
-    const { bare, filtered: sameFilter, list: ours } = after;
+    const { bare, list: ours } = after;
     const seconds = ({ ms }: Sample): string => `${(ms / 1000).toFixed(2)} s`;
     const growth = ours.peakBytes / before.list.peakBytes;
     const [smallText, largeText] = [small, large].map((count) => count.toLocaleString('en-US'));
     table(
       `New processes: the median of ${rounds} at the smaller size, and one at the larger. At either size, ` +
         `${paused + steps} operations are half done.`,
-      ['Measure', 'Bare Scan', "With list's filter", 'list', 'Limit'],
+      ['Measure', 'Bare Scan', 'list', 'Limit'],
       [
         [
           `Time, ${largeText} items`,
           seconds(bare),
-          seconds(sameFilter),
           `${seconds(ours)} (${times(ours.ms / bare.ms)})`,
           ['1.5× the bare Scan', ours.ms <= 1.5 * bare.ms],
         ],
@@ -130,7 +129,6 @@ export async function list({ few }: Run): Promise<void> {
         [
           `Peak memory, ${largeText} items`,
           mib(bare.peakBytes),
-          mib(sameFilter.peakBytes),
           `${mib(ours.peakBytes)} (${times(growth)})`,
           ['1.2× the smaller table', growth <= 1.2],
         ],

@@ -5,7 +5,7 @@ import { once } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { buildSync } from 'esbuild';
+import { type BuildOptions, buildSync } from 'esbuild';
 import { interleave, mapEach, median } from './measure.ts';
 import type { Passes } from './requests.ts';
 import { type Each, type Name, SUBJECTS } from './subjects/index.ts';
@@ -14,9 +14,9 @@ import { BUNDLING } from './worker.ts';
 const folder = mkdtempSync(join(tmpdir(), 'bench-'));
 process.on('exit', () => rmSync(folder, { recursive: true }));
 
-/** Bundled as the sample's stack bundles its functions. */
-function bundle(name: Name): string {
-  const outfile = join(folder, `${name}.mjs`);
+/** By default, as the sample's stack bundles its functions. */
+function bundle(name: Name, file = `${name}.mjs`, options = BUNDLING): string {
+  const outfile = join(folder, file);
   const contents = `
     import { readFileSync } from 'node:fs';
     import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
@@ -27,7 +27,7 @@ function bundle(name: Name): string {
     const client = process.env.DEFAULT_CLIENT ? undefined : new DynamoDBClient({});
     const handler = subject(respond, client, { cache: !process.env.NO_CACHE });
     export const serve = (key) => handler(eventFor(key), CONTEXT);`;
-  buildSync({ ...BUNDLING, stdin: { contents, resolveDir: import.meta.dirname }, outfile });
+  buildSync({ ...options, stdin: { contents, resolveDir: import.meta.dirname }, outfile });
   return outfile;
 }
 
@@ -47,19 +47,47 @@ writeFileSync(
 );
 
 function serveOne(
-  name: Name,
+  path: string,
   key: string,
   env: object = {},
 ): { ms: number; bytes: number; peakBytes: number } {
   // Through a shell that forks, since Linux starts a child's peak at the size of the process that forked it.
-  const args = ['-c', '"$@"; exit $?', 'sh', process.execPath, runner, bundles[name], key];
+  const args = ['-c', '"$@"; exit $?', 'sh', process.execPath, runner, path, key];
   const result = JSON.parse(execFileSync('sh', args, { env: { ...process.env, ...env }, encoding: 'utf8' }));
   if (result.status !== 201) throw new Error(`The bundle answered ${result.status}.`);
   return result;
 }
 
 export function coldStartMs(rounds: number): Promise<Each<number[]>> {
-  return interleave(SUBJECTS, rounds, async (_, name) => serveOne(name, randomUUID()).ms);
+  return interleave(bundles, rounds, async (path) => serveOne(path, randomUUID()).ms);
+}
+
+const ON_LAMBDA = { DEFAULT_CLIENT: '1', AWS_LAMBDA_INITIALIZATION_TYPE: 'on-demand' };
+/** What `NodejsFunction` asks of esbuild: by default, and with the `bundling` of the README's stack. */
+const CDK_DEFAULTS: BuildOptions = {
+  bundle: true,
+  platform: 'node',
+  target: 'node24',
+  external: ['@aws-sdk/*'],
+};
+const README_STACK: BuildOptions = {
+  ...CDK_DEFAULTS,
+  external: [],
+  minify: true,
+  mainFields: ['module', 'main'],
+};
+
+/** A cold start of what CDK would deploy. Lambda's runtime also offers its SDK through `NODE_PATH`. */
+export function deployedStartMs(
+  rounds: number,
+): Promise<Record<'peerByDefault' | 'peer' | 'ours', number[]>> {
+  const deployed = {
+    peerByDefault: bundle('peer', 'peer-by-default.cjs', CDK_DEFAULTS),
+    peer: bundle('peer', 'peer.cjs', README_STACK),
+    ours: bundle('ours', 'ours.cjs', README_STACK),
+  };
+  const env = { ...ON_LAMBDA, NODE_PATH: join(import.meta.dirname, '../node_modules') };
+  return interleave(deployed, rounds, async (path) => serveOne(path, randomUUID(), env).ms);
 }
 
 // The pause lets the compiler's and the collector's threads finish what start-up gave them.
@@ -77,7 +105,7 @@ writeFileSync(
 
 /** The CPU time of a new instance's first request, without its start-up. Each subject makes its own client. */
 export function firstRequestCpuMs(rounds: number): Promise<Each<number[]>> {
-  const env = { ...process.env, DEFAULT_CLIENT: '1', AWS_LAMBDA_INITIALIZATION_TYPE: 'on-demand' };
+  const env = { ...process.env, ...ON_LAMBDA };
   return interleave(bundles, rounds, async (path) =>
     Number(execFileSync(process.execPath, [firstRequest, path, randomUUID()], { env, encoding: 'utf8' })),
   );
@@ -136,10 +164,10 @@ export function peakMemory(rounds: number): { small: number; store: number; repl
   writeFileSync(BODY_FILE, randomBytes(4_500_000).toString('base64'));
   const samples = Array.from({ length: rounds }, () => {
     const key = randomUUID();
-    const [store, replay] = [serveOne('ours', key, { BODY_FILE }), serveOne('ours', key)];
+    const [store, replay] = [serveOne(bundles.ours, key, { BODY_FILE }), serveOne(bundles.ours, key)];
     if (replay.bytes < store.bytes) throw new Error('The large response did not replay.');
     return {
-      small: serveOne('ours', randomUUID()).peakBytes,
+      small: serveOne(bundles.ours, randomUUID()).peakBytes,
       store: store.peakBytes,
       replay: replay.peakBytes,
     };

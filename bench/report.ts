@@ -13,6 +13,9 @@ export interface Run {
 export const times = (ratio: number): string => `${ratio.toFixed(2)}×`;
 export const mib = (bytes: number): string => `${(bytes / 2 ** 20).toFixed(1)} MiB`;
 
+/** Unlike a limit, an aim does not fail the command. */
+export const aim = (text: string, met: boolean): string => `${text}: ${met ? 'met' : 'not met'}`;
+
 /** Prints a table under a line that says how it was measured. A limit that is missed fails the command. */
 export function table(method: string, header: string[], rows: Row[]): void {
   const lineOf = (row: Row): string => `| ${header.map((_, index) => cellOf(row[index])).join(' | ')} |`;

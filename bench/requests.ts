@@ -4,8 +4,17 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { interleave, mapEach, median, timeMs } from './measure.ts';
 import { meteredClient } from './meter.ts';
-import { type Each, type Name, SUBJECTS } from './subjects/index.ts';
-import { CONTEXT, eventFor, ordersJson, type Reply, replyWith, SMALL } from './workload.ts';
+import { SUBJECTS } from './subjects/index.ts';
+import {
+  CONTEXT,
+  create,
+  eventFor,
+  ordersJson,
+  type Reply,
+  replyWith,
+  SMALL,
+  type Subject,
+} from './workload.ts';
 
 export type Passes<TName extends string> = Record<'first' | 'replay', Record<TName, number[]>>;
 
@@ -32,23 +41,30 @@ export async function twoPasses<TName extends string>(
   return { first: await pass(), replay: await pass() };
 }
 
-export function latency(warmUp: number, rounds: number): Promise<Passes<Name>> {
+export function latency<TName extends string>(
+  subjects: Record<TName, Subject>,
+  warmUp: number,
+  rounds: number,
+): Promise<Passes<TName>> {
   const subjectsOf = (work: () => Promise<Reply>) =>
-    mapEach(SUBJECTS, (subject) => {
+    mapEach(subjects, (subject) => {
       const handler = subject(work, new DynamoDBClient({}), { cache: false });
       return (key: string) => {
         const event = eventFor(key);
-        return timeMs(() => handler(event, CONTEXT));
+        return timeMs(() => create(handler, event));
       };
     });
   return twoPasses(subjectsOf, warmUp, rounds);
 }
 
 /** For a first request, a replay on another instance, a replay on the first instance, and no key. */
-export async function calls(): Promise<Each<string>> {
-  const counts = await interleave(SUBJECTS, 1, async (subject) => {
+export async function calls<TName extends string>(
+  subjects: Record<TName, Subject>,
+  options: { cache: boolean },
+): Promise<Record<TName, string>> {
+  const counts = await interleave(subjects, 1, async (subject) => {
     const { client, countCalls } = meteredClient();
-    const instance = () => subject(async () => SMALL, client, { cache: true });
+    const instance = () => subject(async () => SMALL, client, options);
     const [warm, keyed] = [instance(), eventFor()];
     const perRequest: number[] = [];
     for (const [handler, event] of [
@@ -57,15 +73,18 @@ export async function calls(): Promise<Each<string>> {
       [warm, keyed],
       [warm, eventFor(null)],
     ] as const) {
-      perRequest.push(await countCalls(() => handler(event, CONTEXT)));
+      perRequest.push(await countCalls(() => create(handler, event)));
     }
     return perRequest.join(', ');
   });
   return mapEach(counts, String);
 }
 
-export async function writeUnits(body: string): Promise<Each<number>> {
-  const units = await interleave(SUBJECTS, 1, async (subject) => {
+export async function writeUnits<TName extends string>(
+  subjects: Record<TName, Subject>,
+  body: string,
+): Promise<Record<TName, number>> {
+  const units = await interleave(subjects, 1, async (subject) => {
     const { client, meter } = meteredClient();
     await subject(async () => replyWith(body), client, { cache: false })(eventFor(), CONTEXT);
     return meter.writeUnits;
@@ -75,11 +94,12 @@ export async function writeUnits(body: string): Promise<Each<number>> {
 
 /** Median times to store and to replay JSON of this size. */
 export async function largeResponse(
+  subject: Subject,
   bytes: number,
   rounds: number,
 ): Promise<{ store: number; replay: number }> {
   const reply = replyWith(ordersJson(bytes));
-  const handler = SUBJECTS.ours(async () => reply, new DynamoDBClient({}), { cache: false });
+  const handler = subject(async () => reply, new DynamoDBClient({}), { cache: false });
   const samples = { store: [] as number[], replay: [] as number[] };
   for (let round = 0; round < rounds; round++) {
     const event = eventFor();

@@ -3,6 +3,7 @@ import { cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { startDynamoDB } from '../local/index.ts';
 import { heapGrowthBytes } from './in-process.ts';
+import { timeMs } from './measure.ts';
 import { HEAP_KEYS, SECTIONS } from './sections.ts';
 import { TABLE } from './workload.ts';
 
@@ -27,7 +28,8 @@ try {
   for (const [name, print] of Object.entries(SECTIONS)) {
     if (!isChosen(name)) continue;
     console.log(`## ${name}\n`);
-    await print({ few, heapGrowth });
+    const ms = await timeMs(() => print({ few, heapGrowth }));
+    console.log(`That took ${Math.round(ms / 1000)} s.\n`);
   }
   const took = `${Math.round(process.uptime())} s`;
   console.log(process.exitCode ? `A limit was MISSED (${took}).` : `Every limit was met (${took}).`);

@@ -1,16 +1,26 @@
 // The benchmark's tables about requests, with their limits and numbers of samples, and the order of all tables.
 
+import { apps } from './apps/section.ts';
+import { encryption } from './encryption.ts';
 import { fingerprintGrowth, type Growth } from './fingerprints.ts';
+import { printGrowth } from './growth.ts';
 import { crashtest, fanout, functions, results } from './helper-sections.ts';
 import { cpuMicroseconds } from './in-process.ts';
 import { list } from './list.ts';
 import { mapEach, median, percentile } from './measure.ts';
-import { bundleBytes, coldStartMs, earlyLatency, firstRequestCpuMs, peakMemory } from './processes.ts';
-import { type Limit, mib, type Row, type Run, table, times } from './report.ts';
-import { calls, largeResponse, latency, waiting, writeUnits } from './requests.ts';
+import {
+  bundleBytes,
+  coldStartMs,
+  deployedStartMs,
+  earlyLatency,
+  firstRequestCpuMs,
+  peakMemory,
+} from './processes.ts';
+import { aim, type Limit, mib, type Row, type Run, table, times } from './report.ts';
+import { calls, latency, waiting, writeUnits } from './requests.ts';
 import { DELAY_MS, roundTrips, type Way } from './round-trips.ts';
 import { streams } from './streams.ts';
-import type { Each } from './subjects/index.ts';
+import { type Each, SUBJECTS } from './subjects/index.ts';
 import { ordersJson, SMALL } from './workload.ts';
 
 export const HEAP_KEYS = 20_000;
@@ -36,7 +46,7 @@ function timing(measure: string, samples: Each<number[]>, most: number, beatsPee
 }
 
 async function trips({ few }: Run): Promise<void> {
-  const [warmUp, rounds] = [few(1000), few(300)];
+  const [warmUp, rounds] = [few(1000), few(200)];
   const { calls, ms } = await roundTrips(warmUp, rounds);
   const row = (label: string, way: Way, limit?: Limit): Row => [
     label,
@@ -63,19 +73,23 @@ async function trips({ few }: Run): Promise<void> {
 }
 
 async function requests({ few }: Run): Promise<void> {
-  const [warmUp, rounds, instances, life] = [few(4000), few(4000), few(3), few(1000)];
+  const [warmUp, rounds, instances, life] = [few(4000), few(2000), few(2), few(1000)];
   // This comes first to warm DynamoDB Local up too. A slow database would shrink the ratios.
-  const warm = await latency(warmUp, rounds);
+  const warm = await latency(SUBJECTS, warmUp, rounds);
   const early = await earlyLatency(instances, life);
+  const row = (measure: string, samples: Each<number[]>, beatsPeer: boolean): Row => [
+    ...timing(measure, samples, 1.2, beatsPeer),
+    aim('1.12×', median(samples.ours) <= 1.12 * median(samples.floor)),
+  ];
   table(
     `Median / p99 in ms, with the caches off. Early: the first ${life} requests of ${instances} new processes ` +
       `each. Warm: ${rounds} requests, after ${warmUp}.`,
-    SIDE_BY_SIDE,
+    [...SIDE_BY_SIDE, 'Aim'],
     [
-      timing('First request, early', early.first, 1.2, false),
-      timing('First request, warm', warm.first, 1.2, true),
-      timing('Replay, early', early.replay, 1.2, false),
-      timing('Replay, warm', warm.replay, 1.2, true),
+      row('First request, early', early.first, false),
+      row('First request, warm', warm.first, true),
+      row('Replay, early', early.replay, false),
+      row('Replay, warm', warm.replay, true),
     ],
   );
 }
@@ -83,13 +97,14 @@ async function requests({ few }: Run): Promise<void> {
 async function costs({ few, heapGrowth }: Run): Promise<void> {
   const starts = few(200);
   const cold = await coldStartMs(starts);
-  const counts = await calls();
-  const units = await writeUnits(ordersJson(48 * 1024));
-  const cpu = await cpuMicroseconds(few(6000), few(80));
+  const counts = await calls(SUBJECTS, { cache: true });
+  const units = await writeUnits(SUBJECTS, ordersJson(48 * 1024));
+  const cpu = await cpuMicroseconds(SUBJECTS, { cache: true }, few(6000), few(60));
+  const share = (cpu.ours - cpu.floor) / (cpu.peer - cpu.floor);
   table(
     `A cold start loads the bundle and serves one request, in ${starts} new processes each. CPU and heap are ` +
       'taken through the real SDK, with a transport that answers at once.',
-    SIDE_BY_SIDE,
+    [...SIDE_BY_SIDE, 'Aim'],
     [
       timing('Cold start, median / p99, ms', cold, 1.1, false),
       beside(
@@ -100,7 +115,7 @@ async function costs({ few, heapGrowth }: Run): Promise<void> {
         '2, 1, 0, 0',
         counts.ours === '2, 1, 0, 0',
       ]),
-      beside('Write units for 500 bytes', await writeUnits(SMALL.body)),
+      beside('Write units for 500 bytes', await writeUnits(SUBJECTS, SMALL.body)),
       beside(
         'Write units for 48 KB of JSON',
         mapEach(units, (value, name) =>
@@ -112,6 +127,14 @@ async function costs({ few, heapGrowth }: Run): Promise<void> {
         'Under the peer',
         cpu.ours < cpu.peer,
       ]),
+      [
+        ...beside('The same, added to the floor', {
+          floor: '',
+          peer: Math.round(cpu.peer - cpu.floor),
+          ours: `${Math.round(cpu.ours - cpu.floor)} (${times(share)})`,
+        }),
+        aim('0.75× the peer', share <= 0.75),
+      ],
       beside(
         `Heap growth over ${HEAP_KEYS.toLocaleString('en')} keys`,
         { floor: '', peer: '', ours: mib(heapGrowth) },
@@ -122,7 +145,7 @@ async function costs({ few, heapGrowth }: Run): Promise<void> {
 }
 
 async function instance({ few }: Run): Promise<void> {
-  const starts = few(100);
+  const starts = few(50);
   const ms = mapEach(await firstRequestCpuMs(starts), median);
   const cells = mapEach(ms, (value) => `${value.toFixed(1)} (${times(value / ms.peer)})`);
   table(
@@ -132,22 +155,25 @@ async function instance({ few }: Run): Promise<void> {
   );
 }
 
+async function startup({ few }: Run): Promise<void> {
+  const starts = few(40);
+  const ms = mapEach(await deployedStartMs(starts), median);
+  const cells = mapEach(ms, (value) => `${value.toFixed(0)} (${times(value / ms.peerByDefault)})`);
+  table(
+    `With Lambda's environment and default clients: medians of ${starts} new processes each, without Node's own ` +
+      "start-up. The SDK in node_modules stands in for the runtime's.",
+    ['Bundle', 'Start-up and the first request, ms', 'Limit'],
+    [
+      ["The peer, with `NodejsFunction`'s defaults", cells.peerByDefault],
+      ["The peer, with the README's bundling", cells.peer],
+      ["This package, with the README's bundling", cells.ours, ['0.75×', ms.ours <= 0.75 * ms.peerByDefault]],
+    ],
+  );
+}
+
 async function large({ few }: Run): Promise<void> {
-  const [rounds, processes] = [few(31), few(5)];
-  const rows: Row[] = [];
-  let before: { store: number; replay: number } | undefined;
-  for (const [label, bytes] of Object.entries({ '60 KB': 6e4, '600 KB': 6e5, '6 MB': 6e6 })) {
-    const ms = await largeResponse(bytes, rounds);
-    const growth = before && { store: ms.store / before.store, replay: ms.replay / before.replay };
-    const cells = mapEach(ms, (value, way) => value.toFixed(1) + (growth ? ` (${times(growth[way])})` : ''));
-    const limit: Limit | undefined = growth && [
-      '15× the size before',
-      growth.store <= 15 && growth.replay <= 15,
-    ];
-    rows.push([label, cells.store, cells.replay, limit ?? '']);
-    before = ms;
-  }
-  table(`Medians of ${rounds}.`, ['JSON', 'Store, ms', 'Replay, ms', 'Limit'], rows);
+  const [rounds, processes] = [few(21), few(5)];
+  await printGrowth(SUBJECTS.ours, rounds);
   const peak = mapEach(peakMemory(processes), mib);
   table(
     `A process's peak memory, with 6 MB that do not compress: medians of ${processes}.`,
@@ -188,12 +214,15 @@ export const SECTIONS: Record<string, (run: Run) => Promise<void>> = {
   requests,
   costs,
   instance,
+  startup,
   functions,
   fanout,
   results,
   crashtest,
   large,
   streams,
+  encryption,
+  apps,
   duplicates,
   fingerprints,
   list,

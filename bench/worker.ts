@@ -20,9 +20,9 @@ export async function bundleWorker(name: string, outfile: string): Promise<void>
   await build({ ...BUNDLING, entryPoints: [join(import.meta.dirname, name)], outfile });
 }
 
-/** Gives the JSON that the worker prints. */
-export function runWorker<TSample>(file: string, ...args: string[]): TSample {
+/** Takes Node's arguments, and gives the JSON that the worker prints. */
+export function runWorker<TSample>(...args: string[]): TSample {
   // Through a shell that forks, since Linux starts a child's peak at the size of the process that forked it.
-  const command = ['-c', '"$@"; exit $?', 'sh', process.execPath, file, ...args];
+  const command = ['-c', '"$@"; exit $?', 'sh', process.execPath, ...args];
   return JSON.parse(execFileSync('sh', command, { encoding: 'utf8' }));
 }

@@ -33,6 +33,12 @@ export function eventFor(key: string | null = randomUUID()) {
   };
 }
 
+/** A refusal must not be measured as if it were the work. */
+export async function create(handler: Handler, event: Event): Promise<void> {
+  const { statusCode } = await handler(event, CONTEXT);
+  if (statusCode !== 201) throw new Error(`The handler answered ${statusCode}.`);
+}
+
 export function replyWith(body: string): Reply {
   return { statusCode: 201, headers: { 'Content-Type': 'application/json' }, body };
 }
