@@ -67,10 +67,8 @@ export async function list({ few }: Run): Promise<void> {
   const [small, large, paused, steps, rounds] = [few(10_000), few(100_000), few(900), few(100), few(3)];
   const client = new DynamoDBClient({});
   const folder = mkdtempSync(join(tmpdir(), 'bench-'));
-  const scan = JSON.stringify({
-    ...unfinishedScanOf({ client, name: TableName }),
-    FilterExpression: undefined,
-  });
+  const { ProjectionExpression, ExpressionAttributeNames } = unfinishedScanOf({ client, name: TableName });
+  const scan = JSON.stringify({ TableName, ProjectionExpression, ExpressionAttributeNames });
 
   async function measure(count: number, runs: number) {
     const subjects = {
