@@ -11,13 +11,14 @@ export function runsAround({ outer }: ResponsePolicy): HttpRun[] {
   return [...(isKeyed ? [outer] : []), ...runsAround(outer.policy)];
 }
 
-/** An adapter may have cut the path, and the two guards may take their keys from different places. */
+/** An adapter may have cut a prefix from the path, and the two guards may take their keys from different places. */
 export function isSameRequest({ run, request }: Identified, outer: HttpRun): boolean {
   const other = outer.policy.request;
   if (other?.method !== request.method) return false;
+  if (!other.path.replace(/\/$/, '').endsWith(request.path.replace(/\/$/, ''))) return false;
   if (outer.identity.key === run.identity.key) return true;
   const headers = [run, outer].map(({ policy }) => policy.settings.header.toLowerCase());
-  return other.path === request.path && headers.every((name) => other.header(name) === request.header(name));
+  return headers.every((name) => other.header(name) === request.header(name));
 }
 
 /** Gives the error for the inner guard to throw. Whatever answer that turns into, `outers` must not store it. */

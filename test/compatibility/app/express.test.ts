@@ -142,6 +142,10 @@ describe.each(EXPRESSES)('%s', (_, express) => {
         'whose source errors before its first chunk',
         (_req, res) => pipeline(Readable.from([Promise.reject(fail(500))]), res),
       ],
+      [
+        'that is short of its length in its first turn',
+        (_req, res) => res.set({ 'Content-Length': '9', Connection: 'close' }).write('one') && res.end(),
+      ],
       ['whose status changes', begun((_req, res) => res.status(500).end())],
       ['whose status changes in its first turn', (_req, res) => res.write('one') && res.status(500).end()],
       [
@@ -170,6 +174,7 @@ describe.each(EXPRESSES)('%s', (_, express) => {
         (res) => res.write('one'),
         { shouldStore: ({ body }) => body.endsWith('[DONE]') },
       ],
+      ['after its head alone', (res) => res.writeHead(200), {}],
       ['short of its length', (res) => res.set('Content-Length', '9').write('one'), {}],
     ])('that the route ends when its caller leaves, %s, keeps its claim', async (_, begin, options) => {
       const started = gate();
@@ -185,6 +190,39 @@ describe.each(EXPRESSES)('%s', (_, express) => {
       controller.abort();
       await until(() => op.outcomes.length === 1);
       expect([op.kinds(), await op.state()]).toEqual([['unrecorded'], 'running']);
+    });
+
+    test.each([
+      ['some rows', (res) => res.write('id,total\n')],
+      ['nothing', () => {}],
+    ])('that the route destroys after %s and then ends is not stored', async (_, begin) => {
+      const { op, send } = await setUp((_req, res) => {
+        begin(res);
+        res.destroy(fail(500)).end();
+      });
+      await send().catch(() => {});
+      await until(() => op.outcomes.length === 1);
+      expect(await op.state()).toBe('running');
+    });
+
+    test('that middleware further out cannot send breaks its connection and not the process', async () => {
+      const route = (req, res) =>
+        begun(() => res.end())(req, Object.assign(res, { statusMessage: 'bad\ntext' }));
+      const { op, send } = await setUp(route);
+      await expect(send()).rejects.toThrow();
+      await until(() => op.outcomes.length === 1);
+      expect(await op.state()).toBe('running');
+    });
+
+    test("tells write's callback that the caller has gone", async () => {
+      const error = Promise.withResolvers();
+      const route = async (_req, res) => {
+        let lost;
+        while (!lost) lost = await new Promise((resolve) => res.write(LONG, resolve));
+        error.resolve(lost.code);
+      };
+      await (await (await setUp(route)).send.start()).body.cancel();
+      expect(await error.promise).toBe('ERR_STREAM_DESTROYED');
     });
 
     test('is flushed through compression as it comes', async () => {

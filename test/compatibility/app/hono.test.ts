@@ -109,6 +109,23 @@ describe.each(ORDERS)('%s the middleware', (order, beside) => {
   });
 });
 
+test("a timeout further out still counts if the route's own error follows it", async () => {
+  const working = gate();
+  const timer = async (c, next) => {
+    const rest = next();
+    await working.reached;
+    await timeout(1)(c, () => rest);
+  };
+  const { op, send } = setUp(
+    () => working.pass().then(() => Promise.reject(new Error('late'))),
+    (guard) => [timer, guard],
+  );
+  expect((await send()).status).toBe(504);
+  working.open();
+  await until(() => op.outcomes.length === 1);
+  expect(await op.state()).toBe('running');
+});
+
 test('a request that timeout answers before it has the key does not run', () =>
   withProxy(async (proxy) => {
     const claiming = gate();
@@ -229,6 +246,21 @@ describe('after a disconnect', () => {
     });
   });
 
+  test('a route that writes as fast as it can leaves the event loop free', async () => {
+    let isStopped = false;
+    const route = () =>
+      new Response(
+        new ReadableStream({
+          pull: (body) => (isStopped ? body.close() : body.enqueue(Buffer.alloc(65_536))),
+        }),
+      );
+    const { op, start } = setUp(route);
+    await (await start()).body.cancel();
+    isStopped = await sleep(20, true);
+    await until(() => op.outcomes.length === 1);
+    expect(op.kinds()).toEqual(['ran']);
+  });
+
   test('a stream that never ends is cancelled after 15 minutes, and is not stored', async () => {
     const cancel = jest.fn();
     const { op, start } = setUp(
@@ -264,6 +296,25 @@ describe('with another app inside', () => {
     expect((await send({}, { lambdaContext: context() })).status).toBe(201);
     expect([op.kinds(), inner.op.kinds()]).toEqual([['ran'], ['ran']]);
   });
+
+  test.each([
+    ['another org is an operation of its own', 'internal', 201],
+    ['the same org is a setup error', 'acme', 500],
+  ])(
+    "a sub-request with its parent's key and %s, and the parent's answer is stored",
+    async (_, org, status) => {
+      const inner = appOperation();
+      const ledger = new Hono()
+        .post('/ledger', idempotency(inner.options({ org })), charge)
+        .onError((_error, c) => c.body(null, 500));
+      const { op, send } = setUp(async (c) => c.json((await ledger.request('/ledger', op.init())).status));
+      expect([await send(), await send(), op.runs]).toMatchObject([
+        { body: `${status}` },
+        { isReplay: true },
+        1,
+      ]);
+    },
+  );
 
   test.each([
     ['mounted', (app, sub) => app.mount('/v1', sub.fetch)],
@@ -305,6 +356,12 @@ test("works with @hono/node-server's own Request and Response, which replace the
     text: twice(expect.stringMatching(/^text\/plain/), 'sent'),
     raw: twice(expect.stringMatching(/^text\/plain/), 'sent'),
     json: twice('application/json', '["sent"]'),
+    empty: twice('application/json', ''),
+    oneEvent: twice('text/event-stream', 'data: 1\n\n'),
+    direct: [
+      { type: null, body: 'by hand', isReplay: false },
+      expect.objectContaining({ body: expect.stringContaining('response_unavailable') }),
+    ],
     events: twice('text/event-stream', 'data: 1\n\ndata: 2\n\n'),
   });
 });

@@ -138,6 +138,19 @@ describe.each(ADAPTERS)('%s', (_, { idempotency, build }, adapter, frontEnds) =>
   });
 });
 
+test('a wrap around the app is a setup error when the adapter cuts the path and the keys differ', async () => {
+  const [op, [, { idempotency, build }]] = [appOperation(), expresses[1]];
+  const app = build({
+    route: () => ({ status: 201 }),
+    guards: [idempotency(op.options({ key: () => 'own' }))],
+  });
+  const answer = await current.wrap(serverless(app, { basePath: '/v1' }), { client })(
+    eventOf(op.key, { path: '/v1/refunds' }),
+    context(),
+  );
+  expect([answer.body, await op.item()]).toEqual([expect.stringContaining('two guards'), undefined]);
+});
+
 describe('across a move from wrap of 0.4', () => {
   const checkout = (helpers, own, op, status) => async (c) => {
     const charge = await helpers.step(

@@ -1,6 +1,7 @@
 // Serves an app with @hono/node-server as it comes, sends each route a request twice, and prints what came back.
 import { randomUUID } from 'node:crypto';
 import { serve } from '@hono/node-server';
+import { RESPONSE_ALREADY_SENT } from '@hono/node-server/utils/response';
 import { Hono } from 'hono';
 import { streamSSE } from 'hono/streaming';
 import { idempotency } from '../../../lambda/hono.ts';
@@ -9,6 +10,12 @@ const routes = {
   text: async (c) => c.text(await c.req.text()),
   raw: async (c) => new Response(await c.req.raw.text()),
   json: async (c) => c.json([await c.req.text()], 201),
+  empty: (c) => c.json({}, 204),
+  oneEvent: (c) => streamSSE(c, (sse) => sse.writeSSE({ data: '1' })),
+  direct(c) {
+    c.env.outgoing.end('by hand');
+    return RESPONSE_ALREADY_SENT;
+  },
   events: (c) =>
     streamSSE(c, async (sse) => {
       await sse.writeSSE({ data: '1' });

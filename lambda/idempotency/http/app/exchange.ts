@@ -60,7 +60,11 @@ export class Exchange {
     warnIfInStep(this.#admitted.run);
   }
 
-  /** `bytes` is absent for a body that is too long to store. */
+  warnOfBrokenSend(error: unknown): void {
+    log('error', 'The response could not be sent', this.#admitted.run.logFields, error);
+  }
+
+  /** `bytes` is absent for a body that is too long to store, or that the middleware has not seen. */
   finish(head: Head, bytes: Buffer | undefined, delivery: Delivery): Promise<Answer | undefined> {
     const response = withBody(storedHeadOf(head, this.outerHeaders), bytes);
     if (isCompressed(response))

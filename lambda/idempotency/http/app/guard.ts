@@ -71,13 +71,15 @@ export function createGuard(options: AppOptions<never>): (request: AppRequest) =
 }
 
 function checkOneGuard(found: Identified, request: AppRequest, earlier: HttpRun | undefined): void {
-  const outers = runsAround(found.run.policy).filter((outer) => {
-    if (!isSameRequest(found, outer)) return false;
-    // A server can run one request's middleware in another's call chain, and that other may be a true duplicate.
-    return !outer.policy.isApp || (request.mayBeSubRequest && outer.policy.request?.path !== request.path);
-  });
+  // A server can run one request's middleware in another's call chain, and that other may be a true duplicate.
+  const around = runsAround(found.run.policy).filter(
+    ({ policy }) => !policy.isApp || (request.mayBeSubRequest && policy.request?.path !== request.path),
+  );
+  const outers = around.filter((outer) => isSameRequest(found, outer));
   if (earlier?.identity.key !== undefined) outers.push(earlier);
   if (outers.length > 0) throw twoGuardsError(outers);
+  // A route has sent its key on to another path. It may have done its own work, so its answer counts as usual.
+  if (around.some(({ hold }) => hold?.attempt.pk === found.pk)) throw twoGuardsError([]);
 }
 
 function errorReply(statusCode: number, message: string): Reply {

@@ -42,6 +42,10 @@ export class Relay {
     this.#promisedBytes = Number(headerIn(head.headers, 'content-length'));
   }
 
+  get isEmpty(): boolean {
+    return this.#body.length === 0;
+  }
+
   get isStream(): boolean {
     return this.#state === 'flowing';
   }
@@ -58,12 +62,14 @@ export class Relay {
     if (this.#state === 'flowing') this.#exchange.noteStreamedBytes();
     else if (this.#body.isTooLong) this.#start();
     else this.#nextTurn ??= setImmediate(() => this.#start());
-    this.#pass();
-    return !this.#body.isFull;
+    return this.#pass();
   }
 
+  /** It always lets the event loop turn, or a route whose bytes go nowhere could hold up the whole process. */
   untilRoom(): Promise<void> {
-    return new Promise((resolve) => (this.#body.isFull ? this.#waitingForRoom.push(resolve) : resolve()));
+    return new Promise((resolve) =>
+      this.#body.isFull ? this.#waitingForRoom.push(resolve) : setImmediate(resolve),
+    );
   }
 
   resume(): void {
@@ -85,32 +91,53 @@ export class Relay {
     clearImmediate(this.#nextTurn);
     const answer = await settled;
     const outlet = this.#outlet;
-    if (answer && this.#state === 'held') outlet.replace(answer);
+    if (answer && this.#state === 'held') this.#send(() => outlet.replace(answer));
     else if (answer || failure || this.#hasDroppedBytes) {
-      this.resume();
-      outlet.fail(failure ? failure.error : new Error('The request was refused after its stream had begun.'));
-    } else if (this.#state === 'held') outlet.whole(this.#body.takeUnsent());
-    else outlet.end(this.#body.takeUnsent());
+      if (this.#state === 'flowing' && this.#caller === 'busy') this.resume();
+      outlet.fail(
+        failure ? failure.error : new Error('The response was refused or cut after its stream had begun.'),
+      );
+    } else if (this.#state === 'held') this.#send(() => outlet.whole(this.#body.takeUnsent()));
+    else this.#send(() => outlet.end(this.#body.takeUnsent()));
   }
 
   #start(): void {
     if (this.#state === 'flowing' || this.#exchange.isRefused) return;
     this.#state = 'flowing';
     this.#exchange.noteStreamedBytes();
-    this.#outlet.start();
+    this.#send(() => this.#outlet.start());
     this.#pass();
   }
 
-  #pass(): void {
+  /** Gives whether the route may go on at once. */
+  #pass(): boolean {
     const body = this.#body;
+    let hasDropped = false;
     if (this.#state === 'flowing' && this.#caller === 'ready') {
       // To a caller that knows the length, the last byte is the end.
       const bytes = body.takeUnsent(body.length === this.#promisedBytes ? 1 : 0);
-      if (bytes.length > 0 && !this.#outlet.write(bytes)) this.#caller = 'busy';
+      if (bytes.length > 0)
+        this.#send(() => {
+          if (!this.#outlet.write(bytes)) this.#caller = 'busy';
+        });
     } else if (body.isFull && (this.#caller === 'gone' || this.#state === 'held')) {
       body.takeUnsent();
       this.#hasDroppedBytes = true;
+      hasDropped = true;
     }
     if (!body.isFull) for (const resolve of this.#waitingForRoom.splice(0)) resolve();
+    return !body.isFull && !hasDropped;
+  }
+
+  /** Middleware further out may throw, and by now there is no route above this call to catch it. */
+  #send(send: () => void): void {
+    try {
+      send();
+    } catch (error) {
+      this.#caller = 'gone';
+      this.#hasDroppedBytes = true;
+      this.#exchange.warnOfBrokenSend(error);
+      this.#outlet.fail(error);
+    }
   }
 }

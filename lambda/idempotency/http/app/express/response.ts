@@ -30,11 +30,11 @@ export class ResponseWatcher implements Outlet {
   readonly #tellRouteOfFinish: () => void;
   /** From the first chunk or the end on. Until then the route, or an error handler, can still change the head. */
   #started: { relay: Relay; status: number; isTimeout: boolean } | undefined;
-  #isHeadFlushed = false;
+  /** What the route did before its end. */
+  readonly #before = { hasHead: false, hasWrite: false, hasFlush: false };
   #isEnded = false;
   /** Absent before the head is fixed, and once it has been passed on. */
   #unlockHead: (() => void) | undefined;
-  #allowDestroy: (() => void) | undefined;
 
   constructor(req: Incoming, res: ServerResponse, exchange: Exchange) {
     this.#req = req;
@@ -43,9 +43,13 @@ export class ResponseWatcher implements Outlet {
     const methods = res as unknown as Methods;
     const { writeHead, write, end, flushHeaders, flush } = methods;
     this.#outer = { writeHead, write, end, flushHeaders, flush };
-    methods.writeHead = (...args) => (this.#started ? writeHead.apply(res, args) : setHead(res, args));
+    methods.writeHead = (...args) => {
+      if (this.#started) return writeHead.apply(res, args);
+      this.#before.hasHead ||= !hasCallerGone(req, res);
+      return setHead(res, args);
+    };
     methods.flushHeaders = () => {
-      this.#isHeadFlushed = true;
+      this.#before.hasFlush = true;
     };
     methods.write = (...args) => this.#onWrite(...argumentsOf(args));
     methods.end = (...args) => this.#onEnd(...argumentsOf(args));
@@ -64,8 +68,16 @@ export class ResponseWatcher implements Outlet {
       return false;
     }
     const relay = chunk?.length ? this.#start().relay : undefined;
+    this.#before.hasWrite = true;
     const hasRoom = relay?.add(chunk as Uint8Array) ?? true;
-    if (callback) Promise.resolve(relay?.untilRoom()).then(() => callback());
+    const room = hasRoom ? Promise.resolve() : (relay as Relay).untilRoom();
+    // Node has had no bytes yet, and so will not emit this itself.
+    if (!hasRoom && !relay?.isStream) room.then(() => this.#res.emit('drain'));
+    const lost = (): Error | undefined =>
+      hasCallerGone(this.#req, this.#res)
+        ? Object.assign(new Error('The caller has gone.'), { code: 'ERR_STREAM_DESTROYED' })
+        : undefined;
+    if (callback) room.then(() => process.nextTick(callback, lost()));
     return hasRoom;
   }
 
@@ -77,10 +89,7 @@ export class ResponseWatcher implements Outlet {
     if (chunk) started.relay.add(chunk, true);
     this.#isEnded = true;
     Object.defineProperty(res, 'writableEnded', { value: true, configurable: true });
-    this.#allowDestroy = deferDestroy(req.socket);
-    this.#settle(started)
-      .catch((error: unknown) => this.fail(error))
-      .finally(this.#allowDestroy);
+    this.#settle(started).finally(deferDestroy(req.socket));
     // A step that waits for the response to finish would wait for the record, which waits for that step.
     if (this.#exchange.hasRunningStep) process.nextTick(this.#tellRouteOfFinish);
     return res;
@@ -93,7 +102,7 @@ export class ResponseWatcher implements Outlet {
     res.writeHead(res.statusCode);
     const head = { status: res.statusCode, headers: headersOf(res) };
     const relay = new Relay(this.#exchange, head, this);
-    this.#isHeadFlushed ||= /^text\/event-stream/i.test(headerIn(head.headers, 'content-type') ?? '');
+    this.#before.hasFlush ||= /^text\/event-stream/i.test(headerIn(head.headers, 'content-type') ?? '');
     this.#started = {
       relay,
       status: head.status,
@@ -109,9 +118,14 @@ export class ResponseWatcher implements Outlet {
     const lastStatus = Number(this.#res.statusCode);
     if (isTimeout || isTimeoutStatus(lastStatus) || this.hasTimedOut())
       return relay.endAfter(exchange.leaveRunning());
-    // A route that meant to stream may see that its caller has left, and end at once.
-    const isCutOff = (relay.isStream || this.#isHeadFlushed) && hasCallerGone(this.#req, this.#res);
-    if (lastStatus !== status || (relay.isStream && relay.matchesLength === false)) {
+    const { hasHead, hasWrite, hasFlush } = this.#before;
+    const missesLength = hasWrite && relay.matchesLength === false;
+    const isBroken = this.#res.errored && (hasWrite || relay.isEmpty);
+    // A route that meant to stream may see that its connection is closed, and end at once.
+    const meantToStream =
+      relay.isStream || hasFlush || missesLength || isBroken || (hasHead && relay.isEmpty);
+    const isCutOff = meantToStream && hasCallerGone(this.#req, this.#res);
+    if (lastStatus !== status || missesLength) {
       const error = new Error('The stream missed its Content-Length, or its status changed');
       return relay.endAfter(isCutOff ? exchange.leaveRunning() : exchange.fail(error));
     }

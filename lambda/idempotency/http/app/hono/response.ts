@@ -7,6 +7,8 @@ import { type Outlet, Relay } from '../relay.ts';
 /** Lambda's longest invocation. A stream that has no caller and goes on for longer will probably never end. */
 const NO_CALLER_MS = 15 * 60_000;
 const NO_BODY_STATUSES = [204, 205, 304];
+/** Marks the stand-in that a route returns when it has answered through Node's own response. */
+const SENT_BY_ROUTE = 'x-hono-already-sent';
 
 export function answerWith(c: Context, { status, headers, body }: Answer): void {
   const hasBody = body.length > 0 && !NO_BODY_STATUSES.includes(status);
@@ -26,8 +28,8 @@ export async function runRoute(
   exchange: Exchange,
   disconnect: AbortSignal,
 ): Promise<void> {
-  const hasTimedOut = (): boolean =>
-    isTimeoutStatus(Object(c.error).status) || (c.finalized && isTimeoutStatus(c.res.status));
+  const hadTimeoutError = watchErrors(c);
+  const hasTimedOut = (): boolean => hadTimeoutError() || (c.finalized && isTimeoutStatus(c.res.status));
   let thrown: { error: unknown } | undefined;
   try {
     await exchange.runRoute(next, hasTimedOut);
@@ -36,15 +38,38 @@ export async function runRoute(
   }
   const response = c.finalized && !thrown ? c.res : undefined;
   const isRunning = exchange.hasTimedOut || isTimeoutStatus(Object(thrown?.error).status);
-  if (response && !isRunning) return new BodyReader(c, response, exchange).relay(disconnect);
-
+  let settled: Promise<Answer | undefined>;
   // The response of a timeout further out is already on its way, so its body is left alone.
-  const answer = await (isRunning ? exchange.leaveRunning() : exchange.fail(thrown?.error));
+  if (isRunning) settled = exchange.leaveRunning();
+  else if (!response) settled = exchange.fail(thrown?.error);
+  else if (NO_BODY_STATUSES.includes(response.status))
+    settled = exchange.finish(headOf(response), Buffer.alloc(0), 'whole');
+  else if (response.headers.has(SENT_BY_ROUTE))
+    settled = exchange.finish(headOf(response), undefined, 'whole');
+  else return new BodyReader(c, response, exchange).relay(disconnect);
+
+  const answer = await settled;
   if (answer) answerWith(c, answer);
   else if (thrown) throw thrown.error;
   // A route that was left running replaces the response if it throws.
   else if (response && c.res !== response) setResponse(c, response);
 }
+
+/** Gives whether `c.error` has ever been a timeout. A route that was left running replaces it if it throws. */
+function watchErrors(c: Context): () => boolean {
+  let { error } = c;
+  let hadTimeout = false;
+  Object.defineProperty(c, 'error', {
+    get: () => error,
+    set(next: Error | undefined) {
+      error = next;
+      hadTimeout ||= isTimeoutStatus(Object(next).status);
+    },
+  });
+  return () => hadTimeout;
+}
+
+const headOf = ({ status, headers }: Response): Head => ({ status, headers: [...headers] });
 
 /** Reads the route's body into a relay, and is that relay's outlet. */
 class BodyReader implements Outlet {
@@ -52,7 +77,6 @@ class BodyReader implements Outlet {
   readonly #response: Response;
   readonly #exchange: Exchange;
   readonly #relay: Relay;
-  readonly #source: ReadableStream<Uint8Array> | null;
   #reader: ReadableStreamDefaultReader<Uint8Array> | undefined;
   /** Absent until the body flows, and once it has ended or the caller has cancelled it. */
   #sink: ReadableStreamDefaultController<Uint8Array> | undefined;
@@ -66,10 +90,7 @@ class BodyReader implements Outlet {
     this.#c = c;
     this.#response = response;
     this.#exchange = exchange;
-    // First, because some servers' responses get their default content type only with their body.
-    this.#source = response.body;
-    const head: Head = { status: response.status, headers: [...response.headers] };
-    this.#relay = new Relay(exchange, head, this);
+    this.#relay = new Relay(exchange, headOf(response), this);
   }
 
   /** Resolves once `c.res` may be sent. A stream goes on after that. */
@@ -90,7 +111,7 @@ class BodyReader implements Outlet {
     const relay = this.#relay;
     let failure: { error: unknown } | undefined;
     try {
-      this.#reader = this.#source?.getReader();
+      this.#reader = this.#response.body?.getReader();
       for (let read = await this.#reader?.read(); read && !read.done; read = await this.#reader?.read()) {
         // A server takes text too, although a `Response` should hold only bytes.
         const chunk = typeof read.value === 'string' ? Buffer.from(read.value) : read.value;
@@ -117,7 +138,10 @@ class BodyReader implements Outlet {
   }
 
   whole(bytes: Buffer): void {
-    this.#respond(this.#source && bytes);
+    const headers = new Headers(this.#response.headers);
+    // Hono's helpers for streams set this, and a server adds a length to a whole body.
+    headers.delete('transfer-encoding');
+    this.#respond(this.#reader ? bytes : null, headers);
   }
 
   replace(answer: Answer): void {
@@ -136,7 +160,7 @@ class BodyReader implements Outlet {
         this.#loseCaller();
       },
     });
-    this.#respond(body);
+    this.#respond(body, this.#response.headers);
   }
 
   write(bytes: Buffer): boolean {
@@ -161,8 +185,8 @@ class BodyReader implements Outlet {
     if (this.#sink?.desiredSize === 1) this.#sink.error(error);
   }
 
-  #respond(body: Buffer | ReadableStream | null): void {
-    const { status, statusText, headers } = this.#response;
+  #respond(body: Buffer | ReadableStream | null, headers: Headers): void {
+    const { status, statusText } = this.#response;
     // A timeout further out may have answered while the body was held.
     if (this.#exchange.hasTimedOut) this.#loseCaller();
     else setResponse(this.#c, new Response(body, { status, statusText, headers }));
