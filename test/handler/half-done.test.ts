@@ -221,7 +221,7 @@ describe('an unfinished item says whose it is', () => {
     expect(await attemptOf(op.pk)).toEqual(whose);
     const mailPk = stepPkOf(stepPkOf(op.pk, 'outer'), 'mail');
     expect(await attemptOf(mailPk)).toEqual({ ...whose, step: ['outer', 'mail'] });
-    await op.instance()();
+    await op.instance((run, own) => step(own, 'outer', mail).catch(() => created(run)))();
     expect([textOf(await op.item()), (await attemptOf(mailPk)).key]).toEqual([undefined, op.key]);
   });
 
