@@ -59,7 +59,7 @@ export function appEntryPoint(world, { leaseSeconds, timeoutMs }, options) {
       const seen = {
         statusCode: response.status,
         headers: Object.fromEntries(response.headers),
-        body: response.bodyUsed ? '' : await response.text(),
+        body: await response.text(),
       };
       const own = request.run?.response;
       const isOwn = own?.statusCode === seen.statusCode && (own.body ?? '') === seen.body;

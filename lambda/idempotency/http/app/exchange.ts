@@ -27,6 +27,8 @@ export class Exchange {
   readonly outerHeaders: HeaderList;
   readonly #admitted: Admitted;
   readonly #policy: AppPolicy;
+  #timeoutSign: (() => boolean) | undefined;
+  #hasTimedOut = false;
 
   constructor(admitted: Admitted, policy: AppPolicy, outerHeaders: HeaderList) {
     this.context = childContext(admitted.run.context, admitted.run);
@@ -35,8 +37,10 @@ export class Exchange {
     this.#policy = policy;
   }
 
+  /** Not the run's own `hasFired`, which a failure in Lambda's last second sets too, with no answer on its way. */
   get hasTimedOut(): boolean {
-    return this.#admitted.run.timeout.hasFired;
+    this.#hasTimedOut ||= this.#timeoutSign?.() ?? false;
+    return this.#hasTimedOut;
   }
 
   get hasRunningStep(): boolean {
@@ -52,7 +56,8 @@ export class Exchange {
   /** `hasTimedOut` is the framework's sign that the app has stopped waiting for the route. */
   runRoute<T>(route: () => T, hasTimedOut: () => boolean): T {
     const { run } = this.#admitted;
-    run.timeout.watch(hasTimedOut);
+    this.#timeoutSign = hasTimedOut;
+    run.timeout.watch(() => this.hasTimedOut);
     return callChain.run(run, route);
   }
 
