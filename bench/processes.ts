@@ -35,22 +35,25 @@ const bundles = mapEach(SUBJECTS, (_, name) => bundle(name));
 export const bundleBytes: Each<number> = mapEach(bundles, (path) => readFileSync(path).length);
 
 // The clock starts after Node's own start-up, which is the same for all and would only shrink the ratios.
-// The response is serialised once more, as Lambda's runtime does.
+// The response is serialised once more, as Lambda's runtime does. That runtime has also loaded node:http by then.
+// Without it here, a bundled SDK would import that module for the local endpoint alone, and Node would load undici too.
 const runner = join(folder, 'runner.mjs');
 writeFileSync(
   runner,
-  `const startedAt = performance.now();
+  `if (process.env.AWS_LAMBDA_INITIALIZATION_TYPE) await import('node:http');
+  const [startedAt, cpuBefore] = [performance.now(), process.cpuUsage()];
   const response = await (await import(process.argv[2])).serve(process.argv[3]);
   const ms = performance.now() - startedAt;
+  const { user, system } = process.cpuUsage(cpuBefore);
   const bytes = Buffer.from(JSON.stringify(response)).length;
-  console.log(JSON.stringify({ ms, bytes, status: response.statusCode, peakBytes: process.resourceUsage().maxRSS * 1024 }));`,
+  console.log(JSON.stringify({ ms, cpuMs: (user + system) / 1000, bytes, status: response.statusCode, peakBytes: process.resourceUsage().maxRSS * 1024 }));`,
 );
 
 function serveOne(
   path: string,
   key: string,
   env: object = {},
-): { ms: number; bytes: number; peakBytes: number } {
+): { ms: number; cpuMs: number; bytes: number; peakBytes: number } {
   // Through a shell that forks, since Linux starts a child's peak at the size of the process that forked it.
   const args = ['-c', '"$@"; exit $?', 'sh', process.execPath, runner, path, key];
   const result = JSON.parse(execFileSync('sh', args, { env: { ...process.env, ...env }, encoding: 'utf8' }));
@@ -80,14 +83,14 @@ const README_STACK: BuildOptions = {
 /** A cold start of what CDK would deploy. Lambda's runtime also offers its SDK through `NODE_PATH`. */
 export function deployedStartMs(
   rounds: number,
-): Promise<Record<'peerByDefault' | 'peer' | 'ours', number[]>> {
+): Promise<Record<'peerByDefault' | 'peer' | 'ours', { ms: number; cpuMs: number }[]>> {
   const deployed = {
     peerByDefault: bundle('peer', 'peer-by-default.cjs', CDK_DEFAULTS),
     peer: bundle('peer', 'peer.cjs', README_STACK),
     ours: bundle('ours', 'ours.cjs', README_STACK),
   };
   const env = { ...ON_LAMBDA, NODE_PATH: join(import.meta.dirname, '../node_modules') };
-  return interleave(deployed, rounds, async (path) => serveOne(path, randomUUID(), env).ms);
+  return interleave(deployed, rounds, async (path) => serveOne(path, randomUUID(), env));
 }
 
 // The pause lets the compiler's and the collector's threads finish what start-up gave them.

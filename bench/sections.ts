@@ -157,16 +157,24 @@ async function instance({ few }: Run): Promise<void> {
 
 async function startup({ few }: Run): Promise<void> {
   const starts = few(40);
-  const ms = mapEach(await deployedStartMs(starts), median);
-  const cells = mapEach(ms, (value) => `${value.toFixed(0)} (${times(value / ms.peerByDefault)})`);
+  const samples = await deployedStartMs(starts);
+  const ms = mapEach(samples, (list) => median(list.map((sample) => sample.ms)));
+  const cpu = mapEach(samples, (list) => median(list.map((sample) => sample.cpuMs)));
+  const cellsOf = (name: keyof typeof samples): string[] =>
+    [ms, cpu].map((each) => `${each[name].toFixed(0)} (${times(each[name] / each.peerByDefault)})`);
   table(
-    `With Lambda's environment and default clients: medians of ${starts} new processes each, without Node's own ` +
-      "start-up. The SDK in node_modules stands in for the runtime's.",
-    ['Bundle', 'Start-up and the first request, ms', 'Limit'],
+    `Start-up and the first request, with Lambda's environment and default clients: medians of ${starts} new ` +
+      "processes each, without Node's own start-up. The SDK in node_modules stands in for the runtime's. The limit is " +
+      'on CPU, since the time includes the waits for the database.',
+    ['Bundle', 'Time, ms', 'CPU, ms', 'Limit'],
     [
-      ["The peer, with `NodejsFunction`'s defaults", cells.peerByDefault],
-      ["The peer, with the README's bundling", cells.peer],
-      ["This package, with the README's bundling", cells.ours, ['0.75×', ms.ours <= 0.75 * ms.peerByDefault]],
+      ["The peer, with `NodejsFunction`'s defaults", ...cellsOf('peerByDefault')],
+      ["The peer, with the README's bundling", ...cellsOf('peer')],
+      [
+        "This package, with the README's bundling",
+        ...cellsOf('ours'),
+        ['0.75×', cpu.ours <= 0.75 * cpu.peerByDefault],
+      ],
     ],
   );
 }

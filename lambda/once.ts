@@ -5,7 +5,7 @@ import type { IfChanged, Kept } from './idempotency/handler/value/returned.ts';
 import { isEarlyTimeout, watchSignal } from './idempotency/http/lambda/early-timeout.ts';
 
 /**
- * Makes a function of anything safe to retry: a queue's message, an event, a scheduled job. It runs once for
+ * Guards a function of anything against repeats: a queue's message, an event, a scheduled job. It runs once for
  * each key, and every repeat gets its result, which is kept as a step's is. Pass Lambda's context as the second
  * argument: without one, a crash is assumed after 60 seconds. Refusals are thrown as `IdempotencyError`.
  *
@@ -31,7 +31,7 @@ export function once<
   ...rest: [] extends TRest ? [context?: TContext, ...rest: TRest] : [context: TContext, ...rest: TRest]
 ) => Promise<Kept<TResult>>;
 /**
- * Makes a function of anything safe to retry: a queue's message, an event, a scheduled job. It runs once for
+ * Guards a function of anything against repeats: a queue's message, an event, a scheduled job. It runs once for
  * each key, and every repeat gets its result, which is kept as a step's is. Pass Lambda's context as the second
  * argument: without one, a crash is assumed after 60 seconds. Refusals are thrown as `IdempotencyError`.
  *

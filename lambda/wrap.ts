@@ -32,7 +32,7 @@ type IfStream<TStream> = 0 extends 1 & TStream
     : never;
 
 /**
- * Makes a streaming Lambda handler safe to retry. The first caller gets its bytes as they are written, and every
+ * Runs a streaming Lambda handler once for each key. The first caller gets its bytes as they are written, and every
  * repeat of the `Idempotency-Key` gets the same bytes without running it. If it throws or its stream is destroyed,
  * the retry runs it again.
  *
@@ -51,9 +51,9 @@ export function wrap<TEvent = Unspecified, TResult = unknown, TStream = unknown,
   options?: IdempotencyOptions<TEvent, StreamedResponse>,
 ): (event: TEvent, stream: TStream, context: TContext) => Promise<TResult>;
 /**
- * Makes a Lambda HTTP handler safe to retry: a POST or PATCH with an `Idempotency-Key` header runs once,
+ * Guards a Lambda HTTP handler against repeats: a POST or PATCH with an `Idempotency-Key` header runs once,
  * and every repeat within 24 hours gets the same response. If the handler throws, answers with a 5xx or crashes,
- * the retry runs it again; `commit`, `downstreamKey`, `step` and `atMostOnce` make that safe too.
+ * the retry runs it again; `commit`, `downstreamKey`, `step` and `atMostOnce` make it safe to retry.
  *
  * @example
  * export const handler = wrap(async () => ({ statusCode: 201, body: crypto.randomUUID() }), { org: 'my-shop' });

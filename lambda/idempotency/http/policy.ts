@@ -102,9 +102,14 @@ export class ResponsePolicy implements ResultPolicy {
     return { json: serialise('value' in result ? result.value : undefined, this.settings.replayCookies) };
   }
 
-  async toStored({ json }: Payload): Promise<Payload> {
-    for (const edit of this.#nesting?.storeAs ?? [this.settings.storeAs]) {
-      if (!edit) continue;
+  toStored(payload: Payload): Payload | Promise<Payload> {
+    const { storeAs } = this.settings;
+    const edits = this.#nesting?.storeAs ?? (storeAs && [storeAs]);
+    return edits ? this.#edited(payload, edits) : payload;
+  }
+
+  async #edited({ json }: Payload, edits: readonly StoreAs[]): Promise<Payload> {
+    for (const edit of edits) {
       const copy = JSON.parse(json);
       const body = Object(copy).body;
       let stored = await edit(copy);

@@ -9,6 +9,9 @@ import { STEP_GRACE_SECONDS } from './operation.ts';
 
 type Terms = Pick<Claim, 'canonical' | 'leaseEndsAtMs' | 'expiresAt' | 'graceSeconds' | 'steps' | 'keyIds'>;
 
+/** A claim with names this short fits one write unit, even if JSON doubles every character of their copy. */
+const SHORT_NAMES_BYTES = 180;
+
 /** `seen` is the item that the claim is to replace. */
 export function newClaim(
   attempt: Attempt,
@@ -31,7 +34,8 @@ export function newClaim(
   const { org, name, key = '', requestId } = identity;
   const last = { org, name, key, step: parentOperation && labels, atMs: nowMs, requestId };
   // A request's `pk` has its whole org and key, so a second copy is not worth another write unit.
-  const roomBytes = isRequestPk(pk) ? spareBytesOf(table.schema, claim) : undefined;
+  const mayOutgrowUnit = claim.steps || table.schema || Buffer.byteLength(pk + requestId) > SHORT_NAMES_BYTES;
+  const roomBytes = mayOutgrowUnit && isRequestPk(pk) ? spareBytesOf(table.schema, claim) : undefined;
   claim.lastAttempt = encodeLastAttempt(last, parentOperation?.pk ?? pk, roomBytes);
   return claim;
 }

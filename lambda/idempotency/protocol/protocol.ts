@@ -61,7 +61,9 @@ export async function begin(attempt: Attempt): Promise<Hold | Ending> {
   try {
     for (let round = 0; round < MIN_ROUNDS || waitLeftMs() > 0; round++) {
       const nowMs = Date.now();
-      const found = await take(attempt, newClaim(attempt, ownerToken, seen, nowMs), seen);
+      const claim = newClaim(attempt, ownerToken, seen, nowMs);
+      const found = await take(attempt, claim, seen);
+      if (found === claim) return holdOf(attempt, claim, seen, nowMs);
       const next = await waitForKey(attempt, found, waitLeftMs, ownerToken);
       if (next.kind !== 'open') return next;
       if (isClaimOf(ownerToken, next.entry)) return holdOf(attempt, next.entry as Claim, seen, nowMs);
@@ -111,7 +113,7 @@ async function take(attempt: Attempt, claim: Claim, seen: Entry | undefined): Pr
 function holdOf(attempt: Attempt, claim: Claim, replaced: Entry | undefined, claimedAtMs: number): Hold {
   const { parentOperation, logFields } = attempt;
   checkLease(claim.leaseEndsAtMs);
-  const previousState = stateFor(attempt, replaced);
+  const previousState = replaced && stateFor(attempt, replaced);
   const [tookOver, resumed] = [previousState === 'abandoned', previousState === 'paused'];
   if (tookOver) log('warn', 'Took over an abandoned claim; its operation may have taken effect', logFields);
   parentOperation?.noteStepClaimed(attempt.labels);

@@ -12,7 +12,7 @@ import {
   hash,
   hkdfSync,
   type KeyObject,
-  randomBytes,
+  randomUUID,
   timingSafeEqual,
 } from 'node:crypto';
 
@@ -56,7 +56,7 @@ export function encryptionKeyOf(bytes: Uint8Array): EncryptionKey {
 
 /** Gives the header and the body. Restored instances can share their random state, so `uniqueId` goes into the salt. */
 export function encrypt(key: EncryptionKey, binding: Binding, uniqueId: string, data: Uint8Array): Buffer {
-  const salt = hash('sha256', Buffer.concat([randomBytes(32), Buffer.from(uniqueId)]), 'buffer');
+  const salt = hash('sha256', randomUUID() + randomUUID() + uniqueId, 'buffer');
   const { aesKey, nonce, commitment } = derive(key, salt, binding);
   const header = Buffer.concat([Buffer.of(VERSION), Buffer.from(key.id, 'hex'), salt, commitment]);
   const cipher = createCipheriv('aes-256-gcm', aesKey, nonce).setAAD(associatedData(header, binding));
@@ -88,12 +88,13 @@ function derive(
   { secret }: EncryptionKey,
   salt: Uint8Array,
   { pk, recordId }: Binding,
-): Record<'aesKey' | 'nonce' | 'commitment', Buffer> {
+): { aesKey: KeyObject; nonce: Buffer; commitment: Buffer } {
   // It is hashed because Node takes 1,024 bytes of info at most, and a `pk` may have twice that.
   const info = hash('sha256', JSON.stringify(['middy-idempotency-key record', pk, recordId]), 'buffer');
   const bytes = Buffer.from(hkdfSync('sha256', secret, salt, info, KEY_BYTES + NONCE_BYTES + 32));
   return {
-    aesKey: bytes.subarray(0, KEY_BYTES),
+    // Node takes twice as long to start a cipher from bare bytes.
+    aesKey: createSecretKey(bytes.subarray(0, KEY_BYTES)),
     nonce: bytes.subarray(KEY_BYTES, KEY_BYTES + NONCE_BYTES),
     commitment: bytes.subarray(KEY_BYTES + NONCE_BYTES),
   };

@@ -3,7 +3,7 @@ import { hash } from 'node:crypto';
 
 /** The first `#` always ends the org, so no two pairs give the same text. */
 export function pkOf(org: string, key: string): string {
-  return `${org.replaceAll('%', '%25').replaceAll('#', '%23')}#${key}`;
+  return `${org.replace(/[%#]/g, encodeURIComponent)}#${key}`;
 }
 
 export const isRequestPk = (pk: string): boolean => pk.includes('#');

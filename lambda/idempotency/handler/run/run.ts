@@ -30,7 +30,7 @@ export interface ResultPolicy {
   /** Whether a result that is stored says no: a 4xx, or a kept failure. */
   isRejection(result: Result): boolean;
   /** A last edit, for a result that is really going to be stored. */
-  toStored?(payload: Payload): Promise<Payload>;
+  toStored?(payload: Payload): Payload | Promise<Payload>;
   /** It throws if a result of this kind cannot be given to `commit`. */
   checkCommit?(): void;
   /** Only for a router, which can let a route settle its key. */

@@ -65,13 +65,15 @@ function latticeTargetOf(event: GatewayEvent): string | undefined {
 }
 
 function valuesOf(headers: Fields | undefined, wanted: string): string | undefined {
-  let values: unknown[] = [];
+  let joined: string | undefined;
   for (const name in headers) {
-    if (name.length === wanted.length && name.toLowerCase() === wanted) {
-      values = values.concat(headers[name] ?? []);
-    }
+    if (name.length !== wanted.length || name.toLowerCase() !== wanted) continue;
+    const value = headers[name];
+    if (value === undefined || value === null || (Array.isArray(value) && value.length === 0)) continue;
+    // A list's text has its items joined by commas too.
+    joined = joined === undefined ? String(value) : `${joined},${value}`;
   }
-  return values.length > 0 ? values.join(',') : undefined;
+  return joined;
 }
 
 function rawBodyOf({ body, isBase64Encoded, is_base64_encoded }: GatewayEvent): string | Buffer {
