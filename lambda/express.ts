@@ -31,15 +31,27 @@ export function idempotency<TRequest extends IncomingMessage = Unspecified>(
   const guard = createGuard(options);
   return function idempotency(req, res, next) {
     guard(new ExpressRequest(req, res))
-      .then((decision) => follow(decision, req, res, next))
+      .then((decision) => whileReadable(req, () => follow(decision, req, res, next)))
       // With no error, or with 'route', Express would go on to run a route unguarded.
       .catch((error: unknown) => next(Object(error) === error ? error : new Error(String(error))));
   };
 }
 
+/**
+ * serverless-express marks a request as read once the app first waits for something, and a parser would then skip its
+ * body. The mark goes back afterwards, since Express's last error handler would wait on that adapter's fake socket.
+ */
+function whileReadable(req: Incoming, goOn: () => void): void {
+  const isMarked = !req.readable && !req.readableEnded && !req.destroyed;
+  if (isMarked) req.readable = true;
+  try {
+    goOn();
+  } finally {
+    if (isMarked) req.readable = false;
+  }
+}
+
 function follow(decision: Decision, req: Incoming, res: ServerResponse, next: () => void): void {
-  // serverless-express marks a request as read at the first pause, and a parser would then skip its body.
-  if (!req.readable && !req.readableEnded && !req.destroyed) req.readable = true;
   if (decision.kind === 'answer') {
     // A body that is left unread would block the connection's next request.
     req.resume();

@@ -99,7 +99,10 @@ function expectSuccess({ status, isRetried, value, error }: Answer, outcomes: Ou
   if (refusal) throw failed(`It was refused with ${refusal}.`);
   if (isRetried) throw failed(`It answered with ${status}, which a caller would retry.${quoteBody(value)}`);
   if (outcomes.some(({ kind }) => kind === 'ran')) return;
-  if (outcomes.length === 0) throw notProtected('no key reached wrap or once');
+  if (outcomes.length === 0)
+    throw notProtected(
+      `no key reached wrap or once${typeof status === 'number' ? `, and it answered ${status}` : ''}`,
+    );
   if (outcomes.every(({ kind }) => kind === 'replayed'))
     throw notProtected('it was a replay of an earlier key, and did not use the new one');
   throw failed('Its result was not recorded, so every retry would run it again.');

@@ -5,7 +5,8 @@ import { getRequestListener } from '@hono/node-server';
 import { afterAll } from '@jest/globals';
 import express5 from 'express';
 import express4 from 'express4';
-import { Hono } from 'hono';
+import { Hono as Hono4 } from 'hono';
+import { Hono as Hono5 } from 'hono5';
 import { idempotency as forExpress } from '../../../lambda/express.ts';
 import { idempotency as forHono } from '../../../lambda/hono.ts';
 import { listen } from '../../../local/listen.ts';
@@ -76,25 +77,30 @@ export const created = () => ({ status: 201, body: randomUUID() });
 // `route({ context, text })` gives `{ status, headers, body }`, where `headers` is a list of pairs, and `body` may be an
 // async iterable. `outer(header)` stands before the guards: it gives headers to set, and may give a status to end with.
 // `guards` are options, or a middleware. `parser` reads JSON before the guards. An error's `status` is answered.
-function honoApp({ route, guards, outer, parser }) {
-  const app = new Hono();
-  app.use(async (c, next) => {
-    const { status, headers = [] } = (await outer?.((name) => c.req.header(name))) ?? {};
-    for (const [name, value] of headers) c.header(name, value, { append: true });
-    if (parser) await c.req.json();
-    return status ? c.body(null, status) : next();
-  });
-  app.all('*', ...guards, async (c) => {
-    const {
-      status,
-      headers = [],
-      body,
-    } = await route({ context: c.get('idempotency'), text: () => c.req.text() });
-    for (const [name, value] of headers) c.header(name, value, { append: name === 'Set-Cookie' });
-    return c.body(body?.[Symbol.asyncIterator] ? ReadableStream.from(bytesOf(body)) : (body ?? null), status);
-  });
-  return app.onError((error, c) => c.text(error.message, error.status ?? 500));
-}
+const honoApp =
+  (Hono) =>
+  ({ route, guards, outer, parser }) => {
+    const app = new Hono();
+    app.use(async (c, next) => {
+      const { status, headers = [] } = (await outer?.((name) => c.req.header(name))) ?? {};
+      for (const [name, value] of headers) c.header(name, value, { append: true });
+      if (parser) await c.req.json();
+      return status ? c.body(null, status) : next();
+    });
+    app.all('*', ...guards, async (c) => {
+      const {
+        status,
+        headers = [],
+        body,
+      } = await route({ context: c.get('idempotency'), text: () => c.req.text() });
+      for (const [name, value] of headers) c.header(name, value, { append: name === 'Set-Cookie' });
+      return c.body(
+        body?.[Symbol.asyncIterator] ? ReadableStream.from(bytesOf(body)) : (body ?? null),
+        status,
+      );
+    });
+    return app.onError((error, c) => c.text(error.message, error.status ?? 500));
+  };
 
 async function* bytesOf(chunks) {
   for await (const chunk of chunks) yield Buffer.from(chunk);
@@ -131,7 +137,8 @@ const expressApp =
   };
 
 export const FRAMEWORKS = [
-  ['Hono', { idempotency: forHono, build: honoApp }],
+  ['Hono 4', { idempotency: forHono, build: honoApp(Hono4) }],
+  ['Hono 5', { idempotency: forHono, build: honoApp(Hono5) }],
   ...EXPRESSES.map(([name, express]) => [name, { idempotency: forExpress, build: expressApp(express) }]),
 ];
 

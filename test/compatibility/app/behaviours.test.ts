@@ -4,7 +4,7 @@ import { connect } from 'node:net';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, jest, test } from '@jest/globals';
-import { oncePkOf } from '../../../lambda/idempotency/store/keys.ts';
+import { oncePkOf, stepPkOf } from '../../../lambda/idempotency/store/keys.ts';
 import { commit, downstreamKey, once, step } from '../../../lambda/wrap.ts';
 import { effect, effectsOf } from '../../support/effects.ts';
 import {
@@ -385,6 +385,32 @@ describe.each(FRAMEWORKS)('%s', (_, framework) => {
       const first = await send();
       expect([await op.state(), refusalOf(await send({ body: '{}' }))]).toEqual(['paused', REUSED]);
       expect([await send(), await effectsOf(op)]).toMatchObject([{ status: 201, body: first.body }, ['1']]);
+    });
+
+    test('a retry that answers before its steps is marked and logged', async () => {
+      const { op, send } = await setUp(({ context, run }) =>
+        run === 1 ? step(context, 'user', () => 1).then(fail) : { status: 422 },
+      );
+      await send();
+      expect([(await send()).status, JSON.parse((await op.item()).steps.S).unreached]).toEqual([422, [0]]);
+      expect(logs(op.key).at(-1)).toMatch(/answered without.*"user"/);
+    });
+
+    test('with encryptWith, a stream and its step are stored encrypted, and replayed', async () => {
+      const route = async ({ context }) => ({
+        status: 200,
+        body: slowly(await step(context, 'read', () => 'one'), 'two'),
+      });
+      const { op, send, instance } = await setUp(route, { encryptWith: randomBytes(32) });
+      expect([await send(), await send()]).toMatchObject([
+        { body: 'onetwo' },
+        { body: 'onetwo', isReplay: true },
+      ]);
+      const items = [await op.item(), await getItem(stepPkOf(op.pk, 'read'))];
+      expect(items.map(({ formatVersion, json }) => [formatVersion.N, json])).toEqual(
+        Array(2).fill(['3', undefined]),
+      );
+      expect(refusalOf(await (await instance())())).toEqual(UNAVAILABLE);
     });
 
     test('commit outside a step is an error that says so', async () => {

@@ -118,6 +118,27 @@ describe.each(EXPRESSES)('%s', (_, express) => {
     ]);
   });
 
+  test.each([
+    ['a stream', Readable.from],
+    ['a generator', (chunks) => chunks],
+  ])('a step that pipes %s finishes although its sibling has failed the route', async (_, sourceOf) => {
+    const [started, seen] = [gate(), []];
+    async function* answer() {
+      await started.pass();
+      for (let chunk = 0; chunk < 50; chunk++) yield LONG;
+    }
+    const route = (req, res) =>
+      Promise.all([
+        step(req.idempotency, 'ask', () =>
+          pipeline(sourceOf(answer()), res).then(() => seen.push('finished')),
+        ),
+        step(req.idempotency, 'bill', () => started.reached.then(() => Promise.reject(fail(500)))),
+      ]);
+    const { app, send } = await setUp(route);
+    app.use((_error, _req, res, _next) => started.open(res.status(500).json('failed')));
+    expect([await send(), seen]).toMatchObject([{ status: 500, body: '"failed"' }, ['finished']]);
+  });
+
   test("after flushHeaders, a step's refusal still takes the stream's place", () =>
     withProxy(async (proxy) => {
       const route = (req, res) => {

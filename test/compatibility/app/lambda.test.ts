@@ -5,6 +5,7 @@ import { describe, expect, jest, test } from '@jest/globals';
 import { Hono } from 'hono';
 import { handle, streamHandle } from 'hono/aws-lambda';
 import serverless from 'serverless-http';
+import { idempotency as forExpress } from '../../../lambda/express.ts';
 import { idempotency as forHono } from '../../../lambda/hono.ts';
 import { sharedSymbol } from '../../../lambda/idempotency/handler/version.ts';
 import * as current from '../../../lambda/wrap.ts';
@@ -14,12 +15,12 @@ import { errorReply, withProxy } from '../../support/proxy.ts';
 import { loadRelease } from '../../support/releases.ts';
 import { startStream } from '../../support/streams.ts';
 import { project } from '../manual/printed.ts';
-import { appOperation, FRAMEWORKS, gate } from './apps.ts';
+import { appOperation, EXPRESSES, FRAMEWORKS, gate } from './apps.ts';
 
 captureLogs();
 const last = await loadRelease('0.4.0');
 const { adapt } = await project(['adapt.ts']).load('adapt.ts');
-const [[, hono], ...expresses] = FRAMEWORKS;
+const [[, hono], , ...expresses] = FRAMEWORKS;
 
 /** An event with the fields that adapters need and this package does not. */
 function eventOf(key, options) {
@@ -150,6 +151,16 @@ test('a wrap around the app is a setup error when the adapter cuts the path and 
   );
   expect([answer.body, await op.item()]).toEqual([expect.stringContaining('two guards'), undefined]);
 });
+
+test.each(EXPRESSES)(
+  '%s and serverless-express answer an error when no parser has read the body',
+  async (_, express) => {
+    const op = appOperation();
+    const app = express().set('env', 'test');
+    app.post('/refunds', forExpress(op.options()), (_req, _res, next) => next(new Error('it failed')));
+    expect([(await adapt(app)(eventOf(op.key), context())).statusCode, op.kinds()]).toEqual([500, ['freed']]);
+  },
+);
 
 describe('across a move from wrap of 0.4', () => {
   const checkout = (helpers, own, op, status) => async (c) => {

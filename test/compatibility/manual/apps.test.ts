@@ -31,7 +31,7 @@ const printed = project([
 ]);
 const services = await startServices();
 await services.connect(printed);
-const PAYMENT = JSON.stringify({ customer: 'cus_1', card: 'pm_1' });
+const PAYMENT = JSON.stringify({ customer: 'cus_1', card: 'pm_1', email: 'a@example.com' });
 
 function bearer(claims = {}) {
   const exp = Math.floor(Date.now() / 1000) + 600;

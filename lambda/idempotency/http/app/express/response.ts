@@ -63,9 +63,10 @@ export class ResponseWatcher implements Outlet {
   }
 
   #onWrite(chunk: Uint8Array | undefined, callback: Callback | undefined): boolean {
+    // A step may still be writing after its sibling has failed the route. It must be able to finish.
     if (this.#isEnded) {
-      if (callback) process.nextTick(callback, new Error('write after end'));
-      return false;
+      if (callback) process.nextTick(callback);
+      return true;
     }
     const relay = chunk?.length ? this.#start().relay : undefined;
     this.#before.hasWrite = true;
@@ -84,14 +85,16 @@ export class ResponseWatcher implements Outlet {
   #onEnd(chunk: Uint8Array | undefined, callback: Callback | undefined): ServerResponse {
     const [req, res] = [this.#req, this.#res];
     if (callback) res.writableFinished ? process.nextTick(callback) : res.once('finish', callback);
+    // A step that waits for the response to finish would wait for the record, which waits for that step. An error
+    // handler's end is not the one that such a step waits for.
+    const isErrorHandlers = chunk && !callback && res.statusCode >= 400 && !this.#isEnded;
+    if (this.#exchange.hasRunningStep && !isErrorHandlers) process.nextTick(this.#tellRouteOfFinish);
     if (this.#isEnded) return res;
     const started = this.#start();
     if (chunk) started.relay.add(chunk, true);
     this.#isEnded = true;
     Object.defineProperty(res, 'writableEnded', { value: true, configurable: true });
     this.#settle(started).finally(deferDestroy(req.socket));
-    // A step that waits for the response to finish would wait for the record, which waits for that step.
-    if (this.#exchange.hasRunningStep) process.nextTick(this.#tellRouteOfFinish);
     return res;
   }
 
