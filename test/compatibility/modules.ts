@@ -11,8 +11,6 @@ export function linkModules(folder) {
       globSync(['[!@.]*', '@*/*'], { cwd }).map((name) => [name, join(cwd, name)]),
     ),
   );
-  // The middleware's types extend this copy's.
-  packages.set('hono', join(ROOT, 'node_modules/hono'));
   for (const [name, target] of packages) {
     const link = join(folder, 'node_modules', name);
     mkdirSync(dirname(link), { recursive: true });
