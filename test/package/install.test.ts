@@ -174,7 +174,8 @@ describe.each([
       `${commandFrom('npm install hono')} express express-oauth2-jwt-bearer stripe @aws-sdk/client-sesv2`,
     );
     expect(await shell(commandFrom('npx tsx --test clinic'))).toMatch(/pass 2\n. fail 0/);
-    expect(JSON.parse(await shell('npx tsx express-app.ts'))).toEqual({
+    const { stdout, stderr } = await project.run('npx', 'tsx', 'express-app.ts');
+    expect(stdout ? JSON.parse(stdout) : stderr).toEqual({
       isCommonJs: type === 'commonjs',
       statuses: [201, 403, 201],
       charges: 1,
