@@ -21,7 +21,7 @@ export function pathThrough(random, groups) {
     : 'answers early';
   if (path === 'answers early') return { path, groups: before };
   if (path === 'takes another branch')
-    return { path, groups: [...before, [{ ...first, label: 'other', steps: [] }]] };
+    return { path, groups: [...before, [{ ...first, label: `other than ${first.label}`, steps: [] }]] };
   return { path, groups: [...before, [{ ...first, label: `${first.label} renamed` }, ...beside], ...after] };
 }
 
